@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import socket
+import struct
 import subprocess
 import sys
 import threading
@@ -17,6 +18,7 @@ from sidecar.errors import SetupError
 
 _PORT = 5432  # Only part of the socket's name.
 _PATIENCE_SECONDS = 120
+_SSL_REQUEST = struct.pack("!ihh", 8, 1234, 5679)
 _LOCALE = "C.UTF-8" if sys.platform == "linux" else "en_US.UTF-8"
 
 
@@ -36,7 +38,7 @@ class Server:
 
     @property
     def dsn(self) -> str:
-        dsn = f"host={self._sockets} port={_PORT} user=postgres dbname=postgres"
+        dsn = f"host={self._socket.parent} port={_PORT} user=postgres dbname=postgres"
         # An address from the environment would win over our socket.
         return f"{dsn} hostaddr=''" if {"PGHOSTADDR", "PGSERVICE"} & os.environ.keys() else dsn
 
@@ -57,8 +59,9 @@ class Server:
 
     def start(self) -> None:
         """Return once the server takes connections, having made and started the cluster if need be."""
-        # A killed command may have left a server that is still starting, or still stopping.
-        self._wait("start or stop", lambda: not self.is_running() or self._is_ready())
+        self._settle()  # A killed command may have left a server that is starting, or stopping.
+        if self.is_running() and not self._socket.exists():
+            self.stop()  # Someone emptied the temporary folder.
         if self.is_running():
             return
         programs = account.reachable_programs(self.programs, self._prepare_runtime())
@@ -68,13 +71,12 @@ class Server:
             self._create(programs)
         self._claim_data()
         self._launch(programs)
-        self._wait("start", lambda: not self.is_running() or self._is_ready())
+        self._settle()
         if not self.is_running():
             raise self._failure("did not start")
 
     def stop(self) -> None:
-        # Only a server that answers is signalled: a dead one's process id may be someone else's by now.
-        self._wait("stop", lambda: not self.is_running() or self._is_ready())
+        self._settle()  # Never signal a dead server: its process id may be someone else's by now.
         if self.is_running():
             os.kill(self.pid, signal.SIGINT)
             self._wait("stop", lambda: not self.is_running())
@@ -86,8 +88,8 @@ class Server:
         self._runtime_link.unlink(missing_ok=True)
 
     @property
-    def _sockets(self) -> Path:
-        return self._runtime_link.readlink() / "socket"
+    def _socket(self) -> Path:
+        return self._runtime_link.readlink() / "socket" / f".s.PGSQL.{_PORT}"
 
     @property
     def _runtime_prefix(self) -> str:
@@ -108,7 +110,7 @@ class Server:
             runtime = account.make_runtime(self._runtime_prefix)
             self._runtime_link.unlink(missing_ok=True)
             self._runtime_link.symlink_to(runtime)
-        _make_server_folder(self._sockets)
+        _make_server_folder(self._socket.parent)
         return runtime
 
     def _create(self, programs: Path) -> None:
@@ -132,13 +134,13 @@ class Server:
 
     def _launch(self, programs: Path) -> None:
         # Our last server is gone, but PostgreSQL would refuse to start if its process id were in use again.
-        if self._started_pid.exists() and self._pid_file()[:1] == [self._started_pid.read_text()]:
+        if self._is_our_pid_file():
             (self.data / "postmaster.pid").unlink()
         settings = {
             **self.settings,
             "listen_addresses": "",
             "port": _PORT,
-            "unix_socket_directories": self._sockets,
+            "unix_socket_directories": self._socket.parent,
         }
         options = [f"--{name}={value}" for name, value in settings.items()]
         process = self._spawn(programs / "postgres", self.data, options)
@@ -167,8 +169,13 @@ class Server:
         lines = self._pid_file()
         if not lines or lines[-1].strip() not in ("ready", "standby"):
             return False
-        with socket.socket(socket.AF_UNIX) as probe:
-            return probe.connect_ex(str(self._sockets / f".s.PGSQL.{_PORT}")) == 0
+        return _answers(self._socket) if self._socket.exists() else self._is_our_pid_file()
+
+    def _is_our_pid_file(self) -> bool:
+        return self._started_pid.exists() and self._pid_file()[:1] == [self._started_pid.read_text()]
+
+    def _settle(self) -> None:
+        self._wait("start or stop", lambda: not self.is_running() or self._is_ready())
 
     def _wait(self, action: str, is_done: Callable[[], bool]) -> None:
         deadline = time.monotonic() + _PATIENCE_SECONDS
@@ -186,3 +193,15 @@ def _make_server_folder(folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(mode=0o700)
     account.hand_over(folder)
+
+
+def _answers(path: Path) -> bool:
+    """A dying server still accepts connections, so ask the one thing that needs no login."""
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.settimeout(5)
+        try:
+            probe.connect(str(path))
+            probe.sendall(_SSL_REQUEST)
+            return bool(probe.recv(1))
+        except OSError:
+            return False
