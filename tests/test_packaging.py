@@ -74,7 +74,8 @@ def test_the_demo_runs_from_the_wheel(wheel, tmp_path):
 
 def test_the_demo_runs_from_a_git_url(tmp_path):
     require((CHECKOUT / ".git").exists(), "This is not a git checkout")
-    install_and_check_demo(f"git+{CHECKOUT.as_uri()}", tmp_path)
+    url = CHECKOUT.as_uri().replace("file://", "git+file://localhost", 1)  # pip 23 insists on a host.
+    install_and_check_demo(url, tmp_path)
 
 
 class Image:
