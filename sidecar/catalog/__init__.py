@@ -1,0 +1,1 @@
+"""What PostgreSQL knows about a table, and the text forms of its values."""

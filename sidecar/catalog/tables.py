@@ -1,0 +1,121 @@
+"""A tracked table's definition, read from the catalog."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from sidecar.database.pool import BORROWED, Pool
+from sidecar.database.runners import SyncRunner
+from sidecar.database.sessions import Connection
+from sidecar.database.steps import Send, Steps, fetch
+from sidecar.database.wire import Reply, Statement
+from sidecar.errors import NotFound, SetupError, SidecarError
+from sidecar.sqlfile import migration_files, statements_beside
+
+SQL = statements_beside(__file__)
+SCHEMA_VERSION = max(migration_files())
+"""The number of the last migration that this code knows."""
+
+
+def quote(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+@dataclass(frozen=True)
+class TableColumn:
+    name: str
+    type: str
+    """As declared: `numeric(5,2)`."""
+    bare_type: str
+    """Without domain or length, so that a cast to it never rounds or cuts: `numeric`."""
+    base_type: str
+    category: str
+    not_null: bool
+    identity: str
+    generated: str
+    default: str | None
+
+    @property
+    def writable(self) -> bool:
+        return not self.generated and self.identity != "a"
+
+
+@dataclass(frozen=True)
+class Table:
+    id: int
+    name: str
+    schema: str
+    relname: str
+    oid: int
+    layout_id: int
+    columns: dict[str, TableColumn]
+    key: tuple[str, ...]
+    masked: tuple[str, ...]
+    ignored: tuple[str, ...]
+    key_sql: str
+    """The canonical key of the row called `t`."""
+    image_sql: str
+    """The image of the row called `t`."""
+    unique_key: bool
+    has_row_triggers: bool
+    """BEFORE ROW triggers, which can change what is written."""
+    needs_bracket: bool
+    """A statement cannot attribute and count itself: a trigger runs first, or it cascades into itself."""
+
+    @cached_property
+    def sql_name(self) -> str:
+        return f"{quote(self.schema)}.{quote(self.relname)}"
+
+    @cached_property
+    def stored(self) -> tuple[str, ...]:
+        """The columns of an image, in order."""
+        return tuple(name for name, column in self.columns.items() if column.generated != "v")
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.stored)}
+
+
+def check_version(installed: int) -> None:
+    if installed > SCHEMA_VERSION:
+        raise SetupError(
+            f"The log has schema version {installed}, and this Sidecar knows only {SCHEMA_VERSION}. "
+            "Upgrade the crud-sidecar package."
+        )
+    if installed < SCHEMA_VERSION:
+        raise SetupError(f"The log has the old schema version {installed}. Run `sidecar install`.")
+
+
+def load_tables(pool: Pool, name: str | None = None) -> Steps[list[Table]]:
+    check_version((yield from fetch(pool, SQL["version"])).rows[0][0])
+    replies: list[Reply] = yield Send(pool, [Statement(SQL["tables"], [name])])
+    return [_table(found) for (found,) in replies[0].rows]
+
+
+def load_table(pool: Pool, name: str) -> Steps[Table]:
+    tables = yield from load_tables(pool, name)
+    if not tables:
+        raise (yield from not_tracked(pool, name))
+    return tables[0]
+
+
+def not_tracked(pool: Pool, name: str) -> Steps[SidecarError]:
+    if (yield from fetch(pool, SQL["exists"], name)).rows[0][0]:
+        return SetupError(f"Table {name} is not tracked. Run `sidecar track {name}`, or app.install().")
+    return NotFound(f"There is no table {name}. `sidecar status` lists the tracked tables.")
+
+
+def read_tables(connection: Connection, name: str | None = None) -> list[Table]:
+    """`load_tables`, for code that holds a connection."""
+    return SyncRunner(connection).run(load_tables(BORROWED, name))
+
+
+def read_table(connection: Connection, name: str) -> Table:
+    return SyncRunner(connection).run(load_table(BORROWED, name))
+
+
+def _table(found: dict[str, Any]) -> Table:
+    found["columns"] = {column["name"]: TableColumn(**column) for column in found["columns"]}
+    for names in ("key", "masked", "ignored"):
+        found[names] = tuple(found[names])
+    return Table(**found)

@@ -1,0 +1,151 @@
+"""Python values as the text that PostgreSQL reads for a column."""
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from enum import Enum
+from typing import Any
+from uuid import UUID
+
+from psycopg.types.multirange import Multirange
+from psycopg.types.range import Range
+from pydantic import BaseModel, Secret, SecretBytes, SecretStr
+from pydantic_core import to_jsonable_python
+
+from sidecar.catalog.images import array_element, image_cell, join_image
+from sidecar.catalog.tables import TableColumn
+
+SECRETS = (Secret, SecretStr, SecretBytes)
+Encoder = Callable[[Any], str | None]
+
+
+class ColumnText(str):
+    """Text that is already in the column's own syntax, such as a CSV cell for a json column."""
+
+    __slots__ = ()
+
+
+def encoder_for(column: TableColumn) -> Encoder:
+    if column.base_type in ("json", "jsonb"):
+        return _json_cell
+    if column.base_type in ("_json", "_jsonb"):
+        return _json_array
+    if column.base_type == "_box":
+        return lambda value: _array(value, to_text, ";") if isinstance(value, list) else to_text(value)
+    if column.base_type in ("int2", "int4", "int8"):
+        return _whole_number
+    return to_text
+
+
+def to_text(value: Any) -> str | None:
+    kind = type(value)
+    if kind is str:
+        if "\0" in value:
+            raise ValueError("it holds a NUL character, which PostgreSQL cannot store")
+        return value  # type: ignore[no-any-return]
+    spell = _SPELLINGS.get(kind)
+    return spell(value) if spell else _other(value)
+
+
+def _whole_number(value: Any) -> str | None:
+    if type(value) in (float, Decimal) and math.isfinite(value) and abs(value) < 1e19 and value == int(value):
+        return str(int(value))
+    return to_text(value)
+
+
+def _interval(value: timedelta) -> str:
+    # A sign on each part reads the same under every IntervalStyle.
+    sign, size = ("-", -value) if value < timedelta(0) else ("+", value)
+    return f"{sign}{size.days} days {sign}{size.seconds}.{size.microseconds:06} seconds"
+
+
+def _range(value: Range[Any]) -> str:
+    if value.isempty:
+        return "empty"
+    lower, upper = (image_cell(to_text(bound)) for bound in (value.lower, value.upper))
+    return f"{value.bounds[0]}{lower},{upper}{value.bounds[1]}"
+
+
+def _array(items: Any, encode: Encoder, delimiter: str = ",") -> str:
+    elements = [
+        _array(item, encode, delimiter) if isinstance(item, list) else array_element(encode(item))
+        for item in items
+    ]
+    return "{" + delimiter.join(elements) + "}"
+
+
+_SPELLINGS: dict[type, Encoder] = {
+    type(None): lambda _: None,
+    bool: lambda value: "t" if value else "f",
+    int: str,
+    float: repr,
+    Decimal: str,
+    UUID: str,
+    datetime: lambda value: datetime.isoformat(value, " "),
+    date: date.isoformat,
+    time: time.isoformat,
+    timedelta: _interval,
+    bytes: lambda value: "\\x" + value.hex(),
+    bytearray: lambda value: "\\x" + value.hex(),
+    memoryview: lambda value: "\\x" + value.hex(),
+    list: lambda value: _array(value, to_text),
+    Range: _range,
+    Multirange: lambda value: "{" + ",".join(map(_range, value)) + "}",
+}
+
+
+def _other(value: Any) -> str | None:
+    if isinstance(value, SECRETS):
+        return to_text(value.get_secret_value())
+    if isinstance(value, Enum):
+        return to_text(value.value)
+    if isinstance(value, str):
+        return to_text(str.__str__(value) + "")
+    if isinstance(value, set | frozenset):
+        return _array(sorted(value, key=lambda item: to_text(item) or ""), to_text)
+    if isinstance(value, tuple):
+        return join_image(map(to_text, value))
+    for kind, spell in _SPELLINGS.items():
+        if isinstance(value, kind):
+            return spell(value)
+    plain = to_jsonable_python(value)
+    if isinstance(plain, dict):
+        raise ValueError("an object fits only a json column")
+    return to_text(plain)
+
+
+def _json_cell(value: Any) -> str | None:
+    return to_text(value) if value is None or isinstance(value, ColumnText) else json_text(value)
+
+
+def _json_array(value: Any) -> str | None:
+    if isinstance(value, list | tuple):
+        return "{" + ",".join([array_element(_json_cell(item)) for item in value]) + "}"
+    return to_text(value)
+
+
+def json_text(value: Any) -> str:
+    """JSON in which a Decimal is a number with all its digits."""
+    if isinstance(value, SECRETS):
+        return json_text(value.get_secret_value())
+    if isinstance(value, BaseModel):
+        return json_text(value.model_dump())
+    if isinstance(value, Mapping):
+        names = [name if isinstance(name, str) else str(to_jsonable_python(name)) for name in value]
+        pairs = zip(names, value.values(), strict=True)
+        return "{" + ", ".join([f"{json_text(name)}: {json_text(item)}" for name, item in pairs]) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(json_text, value)) + "]"
+    if isinstance(value, set | frozenset):
+        return "[" + ", ".join(sorted(map(json_text, value))) + "]"
+    if isinstance(value, Decimal | float) and not Decimal(value).is_finite():
+        return f'"{Decimal(value)}"'
+    if isinstance(value, Decimal):
+        return str(value)
+    if isinstance(value, bytes | Range | Multirange):
+        return json_text(to_text(value))
+    if value is None or isinstance(value, str | int | float):
+        return json.dumps(value, ensure_ascii=False)
+    return json_text(to_jsonable_python(value))

@@ -1,0 +1,1 @@
+"""Connections, and the two runners that drive logic written as generators."""

@@ -1,0 +1,62 @@
+"""Turns the driver's errors into Sidecar's."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import psycopg
+
+from sidecar import errors
+
+_BY_STATE: dict[str, type[errors.SidecarError]] = {
+    "23502": errors.InvalidRequest,
+    "23514": errors.InvalidRequest,
+    "428C9": errors.InvalidRequest,
+    "42501": errors.Forbidden,
+    "25006": errors.Forbidden,
+    "55P03": errors.Conflict,
+    "55000": errors.SetupError,
+    "22": errors.InvalidRequest,
+    "54": errors.InvalidRequest,
+    "P0": errors.InvalidRequest,
+    "23": errors.Conflict,
+    "40": errors.Conflict,
+    "42": errors.SetupError,
+    "3F": errors.SetupError,
+}
+
+
+def unreachable(error: psycopg.Error) -> errors.SidecarError:
+    if isinstance(error, psycopg.ProgrammingError):
+        # libpq quotes the part that it could not read, which may be the password.
+        return errors.SetupError(
+            "The DSN cannot be read. Write it as postgresql://user:password@host/database "
+            "or as key=value pairs."
+        )
+    return errors.Unavailable(f"Cannot connect to the database: {' '.join(str(error).split())}")
+
+
+def is_lost_connection(error: psycopg.Error) -> bool:
+    state = error.sqlstate
+    return isinstance(error, psycopg.OperationalError) and (state is None or state[:3] in ("080", "57P"))
+
+
+def translate(error: psycopg.Error, *, subject: str = "", discreet: bool = False) -> errors.SidecarError:
+    """`discreet` leaves out the server's detail, which can quote the row's values."""
+    state, diag = error.sqlstate or "", error.diag
+    message = diag.message_primary or " ".join(str(error).split())
+    if is_lost_connection(error):
+        return errors.Unavailable(f"The connection to the database was lost: {message}")
+    if state in ("3F000", "42P01") and ('schema "sidecar"' in message or 'relation "sidecar.' in message):
+        return errors.SetupError("Sidecar is not installed in this database. Run `sidecar install`.")
+    if diag.message_detail and not discreet and not diag.message_detail.startswith("Failing row"):
+        message += f". {diag.message_detail.rstrip('.')}"
+    kind = _BY_STATE.get(state) or _BY_STATE.get(state[:2], errors.SidecarError)
+    return kind(f"{subject}{': ' if subject else ''}{message}. {diag.message_hint or ''}".rstrip())
+
+
+@contextmanager
+def translated() -> Iterator[None]:
+    try:
+        yield
+    except psycopg.Error as error:
+        raise translate(error) from error

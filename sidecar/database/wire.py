@@ -1,0 +1,186 @@
+"""Sends statements through libpq, any number of them in one round trip.
+
+A psycopg cursor costs about as much time as the server takes for a small write. These generators
+do only what Sidecar needs, and the connection's own `wait` drives them, sync or async.
+"""
+
+import json
+import select
+from collections.abc import Generator, Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import psycopg
+from psycopg import pq
+from psycopg.adapt import Transformer
+from psycopg.waiting import Ready, Wait
+
+AnyConnection = psycopg.Connection[Any] | psycopg.AsyncConnection[Any]
+
+_JSON_TYPES = (114, 3802)
+_INTERVAL_TYPE = 1186
+_MOST_PREPARED = 500
+_FAILED, _SYNC, _ROWS = pq.ExecStatus.FATAL_ERROR, pq.ExecStatus.PIPELINE_SYNC, pq.ExecStatus.TUPLES_OK
+
+
+class Statement(NamedTuple):
+    """SQL with `$n` parameters. They travel as untyped text, and the server reads each for its place."""
+
+    text: str
+    params: Sequence[str | None] = ()
+    prepare: bool = False
+    exact: bool = False
+    """Load JSON numbers as Decimal and intervals as text, where Python's usual types would round."""
+
+
+class Reply(NamedTuple):
+    names: Sequence[str]
+    rows: list[tuple[Any, ...]]
+    affected: int
+
+    def dicts(self) -> list[dict[str, Any]]:
+        return [dict(zip(self.names, row, strict=True)) for row in self.rows]
+
+
+class Link:
+    """A connection, with what we have prepared on it."""
+
+    def __init__(self, connection: AnyConnection, *, may_prepare: bool) -> None:
+        self.connection = connection
+        self.pgconn = connection.pgconn
+        self.may_prepare = may_prepare
+        self.answered: list[Reply] = []
+        """After a failure, the replies to the statements before the one that failed."""
+        self._encoding = connection.info.encoding
+        self._prepared: dict[str, bytes] = {}
+        self._names: dict[str, list[str]] = {}
+        self._prepared_count = 0
+        self._transformer = Transformer(connection)
+
+    @property
+    def idle(self) -> bool:
+        return self.pgconn.transaction_status == pq.TransactionStatus.IDLE
+
+    def has_been_dropped(self) -> bool:
+        """A server says nothing to an idle client but goodbye."""
+        if not hasattr(select, "poll"):
+            return bool(select.select([self.pgconn.socket], [], [], 0)[0])
+        poll = select.poll()
+        poll.register(self.pgconn.socket, select.POLLIN)
+        return bool(poll.poll(0))
+
+    def close(self) -> None:
+        self.pgconn.finish()
+
+    def forget_prepared(self) -> list[Statement]:
+        """What to send so that statements are parsed afresh, against today's columns."""
+        had_some = bool(self._prepared)
+        self._prepared.clear()
+        self._names.clear()
+        return [Statement("DEALLOCATE ALL")] if had_some else []
+
+    def exchange(self, statements: Sequence[Statement]) -> Generator[Wait, Ready | int, list[Reply]]:
+        """Outside a transaction block, the statements commit together or not at all."""
+        self.answered = []
+        encoding, pgconn = self._encoding, self.pgconn
+        encoded = [[p if p is None else p.encode(encoding) for p in s.params] for s in statements]
+        if len(statements) == 1 and (name := self._prepared.get(statements[0].text)):
+            pgconn.send_query_prepared(name, encoded[0])
+            return self._read((yield from self._receive(pipelined=False)), statements)
+        pgconn.enter_pipeline_mode()
+        expected = self._enqueue(statements, encoded)
+        pgconn.pipeline_sync()
+        results = yield from self._receive(pipelined=True)
+        pgconn.exit_pipeline_mode()
+        return self._read(results, expected)
+
+    def _enqueue(
+        self, statements: Sequence[Statement], encoded: list[list[bytes | None]]
+    ) -> list[Statement | tuple[str, bytes]]:
+        expected: list[Statement | tuple[str, bytes]] = []
+        named: dict[str, bytes] = {}
+        unnamed = None
+        for statement, params in zip(statements, encoded, strict=True):
+            text = statement.text
+            name = self._prepared.get(text) or named.get(text) or b""
+            if not name and text != unnamed:
+                if statement.prepare and self.may_prepare and len(self._prepared) < _MOST_PREPARED:
+                    self._prepared_count += 1
+                    name = named[text] = b"sidecar_%d" % self._prepared_count
+                else:
+                    unnamed = text
+                self.pgconn.send_prepare(name, text.encode(self._encoding))
+                expected.append((text, name))
+            self.pgconn.send_query_prepared(name, params)
+            expected.append(statement)
+        return expected
+
+    def _receive(self, *, pipelined: bool) -> Generator[Wait, Ready | int, list[pq.abc.PGresult]]:
+        pgconn = self.pgconn
+        while pgconn.flush():
+            if (yield Wait.RW) & Ready.R:
+                pgconn.consume_input()
+        results: list[pq.abc.PGresult] = []
+        while True:
+            while pgconn.is_busy():
+                if (yield Wait.R):
+                    pgconn.consume_input()
+            result = pgconn.get_result()
+            if result is None:
+                if pgconn.status == pq.ConnStatus.BAD:
+                    raise psycopg.OperationalError("the connection to the server was lost")
+                if not pipelined:
+                    return results
+            elif result.status == _SYNC:
+                return results
+            else:
+                results.append(result)
+
+    def _read(
+        self, results: list[pq.abc.PGresult], expected: Sequence[Statement | tuple[str, bytes]]
+    ) -> list[Reply]:
+        for result, sent in zip(results, expected, strict=False):
+            if result.status == _FAILED:
+                raise psycopg.errors.error_from_result(result, self._encoding)
+            if isinstance(sent, Statement):
+                self.answered.append(self._reply(result, sent))
+            elif sent[1]:
+                self._prepared[sent[0]] = sent[1]
+        if len(results) > len(expected):  # The commit itself failed.
+            raise psycopg.errors.error_from_result(results[-1], self._encoding)
+        return self.answered
+
+    def _reply(self, result: pq.abc.PGresult, statement: Statement) -> Reply:
+        if result.status != _ROWS:
+            return Reply((), [], result.command_tuples or 0)
+        names = self._names.get(statement.text)
+        if names is None:
+            names = [(result.fname(i) or b"").decode(self._encoding) for i in range(result.nfields)]
+            if statement.text in self._prepared:
+                self._names[statement.text] = names
+        return Reply(names, self._load(result, statement.exact), result.ntuples)
+
+    def _load(self, result: pq.abc.PGresult, exact: bool) -> list[tuple[Any, ...]]:
+        columns = range(result.nfields)
+        if not exact or not any(result.ftype(i) in (*_JSON_TYPES, _INTERVAL_TYPE) for i in columns):
+            try:
+                self._transformer.set_pgresult(result)
+                return self._transformer.load_rows(0, result.ntuples, tuple)
+            except (psycopg.DataError, NotImplementedError, ValueError, RecursionError):
+                pass
+        return [tuple(self._cell(result, row, i, exact) for i in columns) for row in range(result.ntuples)]
+
+    def _cell(self, result: pq.abc.PGresult, row: int, column: int, exact: bool) -> Any:
+        """A value that Python has no type for, such as the date `infinity`, stays text."""
+        data, oid = result.get_value(row, column), result.ftype(column)
+        if data is None:
+            return None
+        text = bytes(data).decode(self._encoding)
+        try:
+            if exact and oid in _JSON_TYPES:
+                return json.loads(text, parse_float=Decimal)
+            if exact and oid == _INTERVAL_TYPE:
+                return text
+            return self._transformer.get_loader(oid, pq.Format.TEXT).load(data)
+        except (psycopg.DataError, NotImplementedError, ValueError, RecursionError):
+            return text

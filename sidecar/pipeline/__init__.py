@@ -1,0 +1,1 @@
+"""The path of a request: access, filters, plan, write, event. Replay shares it."""

@@ -1,0 +1,1 @@
+"""Building rows from the log, comparing them with the live rows, and applying the difference."""

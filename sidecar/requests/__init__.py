@@ -1,0 +1,1 @@
+"""Declaring models and requests, and recording what a caller gave."""

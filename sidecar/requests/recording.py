@@ -1,0 +1,111 @@
+"""A request as an event's body, and back."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from sidecar.catalog.images import MASKED
+from sidecar.errors import ReplayError
+from sidecar.requests.base import REPLAYING, Request, given_of
+from sidecar.requests.codec import pack_fields, unpack
+from sidecar.requests.declaration import Declaration
+
+Json = dict[str, Any]
+
+
+def record_request(
+    request: Request[Any], declaration: Declaration, hidden: Collection[str], max_depth: int
+) -> tuple[Json, Json]:
+    """The body, and the part of the event's context that it takes to rebuild the request."""
+    given = given_of(request)
+    context: Json = {}
+    if given is None:
+        values = _by_key(request, declaration, request.__dict__)
+        context["constructed"] = sorted(request.model_fields_set)
+    else:
+        values = given.fields
+        if given.made:
+            context["made"] = given.made
+        if request.__dict__ != given.validated or request.__pydantic_fields_set__ != given.validated_set:
+            assigned = [
+                name
+                for name, value in request.__dict__.items()
+                if name not in given.validated
+                or (value is not given.validated[name] and value != given.validated[name])
+                or name in request.model_fields_set - given.validated_set
+            ]
+            context["input"] = _packed(values, hidden, max_depth, context)
+            changed = _by_key(request, declaration, assigned)
+            context["assigned"] = list(changed)
+            values = {**values, **changed}
+    body, types = _packed(values, hidden, max_depth, context)
+    if types:
+        context["types"] = types
+    return body, context
+
+
+def _by_key(request: Request[Any], declaration: Declaration, names: Collection[str]) -> Json:
+    # model_copy(update=...) takes any name at all.
+    return {
+        declaration.fields[name].keys[0] if name in declaration.fields else name: request.__dict__[name]
+        for name in names
+    }
+
+
+def _packed(
+    values: Mapping[str, Any], hidden: Collection[str], depth: int, context: Json
+) -> tuple[Json, Json]:
+    body, types = pack_fields(values, depth)
+    masked = [key for key in hidden if body.get(key) is not None] if hidden else []
+    if types:
+        masked += [key for key, hint in types.items() if hint == "secret" or _holds_secret(hint)]
+    for key in masked:
+        body[key] = MASKED
+        types.pop(key, None)
+    if masked:
+        context["masked"] = sorted({*masked, *context.get("masked", ())})
+    return body, types
+
+
+def _holds_secret(hint: Any) -> bool:
+    if isinstance(hint, dict):
+        return any(map(_holds_secret, hint.values()))
+    return _holds_secret(hint[1]) if isinstance(hint, list) else hint == "secret"
+
+
+def rebuild_request(declaration: Declaration, body: Json, context: Json, version: int) -> Request[Any]:
+    """Runs today's upcasters and validators on what was recorded."""
+    kind, classes = declaration.request_type, declaration.classes
+    values = unpack(body, context.get("types"), classes)
+    if version != declaration.version:
+        values = _upcast(declaration, values, version)
+    if len(context) <= ("types" in context):
+        plain: Request[Any] = kind.__pydantic_validator__.validate_python(
+            values, strict=False, context=REPLAYING
+        )
+        return plain
+    if "constructed" in context and version == declaration.version:
+        return kind.model_construct(set(context["constructed"]), **values)
+    original = values
+    if "input" in context:
+        original = _upcast(declaration, unpack(*context["input"], classes), version)  # type: ignore[call-arg]
+    request = kind.model_validate(dict(original), strict=False, context=REPLAYING)
+    made, assigned = context.get("made", ()), context.get("assigned", ())
+    for field in declaration.fields.values() if made or assigned else ():
+        key = field.keys[0]
+        # Neither of these went through a validator when the request was live.
+        if key in values and (key in made or key in assigned):
+            request.__dict__[field.name] = values[key]
+            (request.model_fields_set.add if key in assigned else request.model_fields_set.discard)(
+                field.name
+            )
+    return request
+
+
+def _upcast(declaration: Declaration, values: Json, version: int) -> Any:
+    if version > declaration.version:
+        raise ReplayError(f"it has version {version}, and this code knows only up to {declaration.version}")
+    upcasters = declaration.options.get("upcasters", {})
+    for step in range(version, declaration.version):
+        if step in upcasters:
+            values = upcasters[step](dict(values))
+    return values

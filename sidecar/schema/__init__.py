@@ -1,0 +1,1 @@
+"""Installing the log and choosing what it tracks."""

@@ -1,0 +1,1 @@
+"""Turning planned writes and queries into SQL."""

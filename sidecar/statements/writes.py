@@ -1,0 +1,119 @@
+"""The SQL for each shape of write. sqlglot is slow to import and to run, so callers cache by shape."""
+
+from itertools import count
+from typing import NamedTuple
+
+from sqlglot import exp
+
+from sidecar.catalog.tables import Table
+
+
+class Shape(NamedTuple):
+    """Parameters come in this order: `inserted`, `assigned`, `conditions` with a value, then the claims."""
+
+    kind: str
+    """insert, update, delete, save, or lock for a SELECT ... FOR UPDATE."""
+    inserted: tuple[str, ...]
+    assigned: tuple[str, ...]
+    conditions: tuple[tuple[str, str], ...]
+    """A column, and one of: equals, any, any or null, null, not null."""
+    version: str | None
+    announce: bool
+
+
+def write_sql(table: Table, shape: Shape, stand_in: str | None = None) -> str:
+    """`stand_in` names a temporary table to write in place of the real one."""
+    return _Builder(table, shape, stand_in).build().sql("postgres")
+
+
+def _name(column: str) -> exp.Identifier:
+    return exp.Identifier(this=column, quoted=True)
+
+
+def _column(column: str) -> exp.Column:
+    return exp.Column(this=_name(column))
+
+
+class _Builder:
+    def __init__(self, table: Table, shape: Shape, stand_in: str | None) -> None:
+        self.table, self.shape = table, shape
+        self.target = exp.Table(
+            this=_name(stand_in or table.relname), db=_name("pg_temp" if stand_in else table.schema)
+        )
+        self.parameters = (exp.Var(this=f"${number}") for number in count(1))
+        self.inserted = [next(self.parameters) for _ in shape.inserted]
+        self.assigned = [next(self.parameters) for _ in shape.assigned]
+        self.conditions = [self._condition(column, test) for column, test in shape.conditions]
+        self.announce = exp.Var(this=f"sidecar.announce({next(self.parameters).name})")
+
+    def build(self) -> exp.Expression:
+        kind = self.shape.kind
+        if kind == "lock":
+            return exp.select("*").from_(self.target).where(*self.conditions).lock()
+        if kind == "delete":
+            return exp.Delete(this=self.target, where=self._where(), returning=_everything())
+        if kind == "update":
+            return self._update()
+        return self._insert() if kind == "insert" else self._save()
+
+    def _condition(self, name: str, test: str) -> exp.Expression:
+        column: exp.Expression = _column(name)
+        is_null: exp.Expression = exp.Var(this=f"num_nulls({column.sql('postgres')}) = 1")
+        definition = self.table.columns[name]
+        if definition.category != "C":  # A composite IS NULL when all its parts are.
+            is_null = exp.Is(this=column.copy(), expression=exp.Null())
+        if test in ("null", "not null"):
+            return is_null if test == "null" else exp.Not(this=is_null)
+        value: exp.Expression = next(self.parameters)
+        if definition.base_type == "json":
+            column = exp.cast(column, "jsonb", dialect="postgres")
+        elif definition.category == "C":
+            value = exp.Var(this=f"{value.name}::{definition.bare_type}{'' if test == 'equals' else '[]'}")
+        if test == "equals":
+            return exp.EQ(this=column, expression=value)
+        among = exp.EQ(this=column, expression=exp.Any(this=exp.Paren(this=value)))
+        return among if test == "any" else exp.Paren(this=exp.Or(this=among, expression=is_null))
+
+    def _where(self) -> exp.Where:
+        conditions = list(self.conditions)
+        if self.shape.announce:
+            conditions.append(exp.Var(this=f"(SELECT {self.announce.name}) IS NOT NULL"))
+        return exp.Where(this=exp.and_(*conditions))
+
+    def _update(self) -> exp.Update:
+        values: dict[str, exp.Expression] = dict(zip(self.shape.assigned, self.assigned, strict=True))
+        if version := self.shape.version:
+            values[version] = exp.Add(this=_column(version), expression=exp.Literal.number(1))
+        if not values:
+            # Nothing to set, but the row must still be found, locked and recorded.
+            name = next(name for name, column in self.table.columns.items() if column.writable)
+            values[name] = _column(name)
+        assignments = [exp.EQ(this=_column(name), expression=value) for name, value in values.items()]
+        return exp.Update(
+            this=self.target, expressions=assignments, where=self._where(), returning=_everything()
+        )
+
+    def _insert(self, unless: str | None = None) -> exp.Insert:
+        source = exp.Select(expressions=self.inserted)
+        if self.shape.announce:
+            source.set("from_", exp.From(this=self.announce))
+        rows: exp.Expression = source
+        if unless:
+            source.where(exp.Not(this=exp.Exists(this=exp.Select().from_(unless))), copy=False)
+            # sqlglot has no node for this clause.
+            rows = exp.Var(this=f"OVERRIDING SYSTEM VALUE {source.sql('postgres')}")
+        names = [_name(name) for name in self.shape.inserted]
+        target = exp.Schema(this=self.target.copy(), expressions=names) if names else self.target
+        return exp.Insert(this=target, expression=rows, returning=_everything())
+
+    def _save(self) -> exp.Expression:
+        """A plain upsert checks NOT NULL before it looks for the row, so it would refuse a partial Save."""
+        insert = self._insert(unless="updated")
+        keys = [_name(name) for name in self.table.key]
+        insert.set("conflict", exp.OnConflict(conflict_keys=keys, action=exp.Var(this="DO NOTHING")))
+        either = exp.union("SELECT * FROM updated", "SELECT * FROM inserted", distinct=False)
+        return either.with_("updated", as_=self._update()).with_("inserted", as_=insert)
+
+
+def _everything() -> exp.Returning:
+    return exp.Returning(expressions=[exp.Star()])
