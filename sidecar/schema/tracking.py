@@ -1,0 +1,139 @@
+"""Choosing which tables the log records."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import psycopg
+
+from sidecar.catalog.tables import check_version
+from sidecar.database.sessions import Actor, Connection, attribute, run, transaction
+from sidecar.errors import InvalidRequest, NotFound, SetupError
+from sidecar.schema.migrations import applied_versions
+from sidecar.sqlfile import statements_beside
+
+SQL = statements_beside(__file__)
+Names = Sequence[str] | None
+
+
+class UserTable(NamedTuple):
+    oid: int
+    name: str
+    columns: list[str]
+    tracked: bool
+    masked: list[str]
+    ignored: list[str]
+    extension: str | None
+
+
+def track(
+    connection: Connection,
+    table: str,
+    *,
+    key: Names = None,
+    mask: Names = None,
+    ignore: Names = None,
+    strict: bool | None = None,
+    user: Actor | None = None,
+) -> int | None:
+    """An argument left None keeps what the table has. Returns the Baseline's id, if one was needed."""
+    options = _names(key), _names(mask), _names(ignore), strict
+    require_installed(connection)
+    return _record(connection, user, SQL["track"], _find(connection, table), *options)
+
+
+def track_all(
+    connection: Connection,
+    *,
+    mask: Names = None,
+    ignore: Names = None,
+    strict: bool | None = None,
+    user: Actor | None = None,
+) -> dict[str, str | None]:
+    """Each table's name, with None or why it was left out. `mask` and `ignore` add to what a table has.
+
+    Each table has a transaction of its own, so its writers wait for no other table's baseline.
+    """
+    mask, ignore = _names(mask) or [], _names(ignore) or []
+    require_installed(connection)
+    tables = user_tables(connection)
+    for name in (*mask, *ignore):
+        if not any(name in table.columns for table in tables):
+            raise InvalidRequest(f'No table has a column "{name}". Check its spelling and case.')
+    return {table.name: _track_or_explain(connection, table, mask, ignore, strict, user) for table in tables}
+
+
+def untrack(connection: Connection, table: str) -> None:
+    """Keeps the history. Works for a table that has been dropped, too."""
+    require_installed(connection)
+    with transaction(connection):
+        table_id = run(connection, SQL["active_id"], table).fetchall()[0][0]
+        if table_id is None:
+            _find(connection, table)
+            raise SetupError(f"Table {table} is not tracked. `sidecar status` lists the tracked tables.")
+        run(connection, SQL["stop_tracking"], table_id)
+
+
+def baseline(connection: Connection, table: str, *, user: Actor | None = None) -> int:
+    """Records the live rows as the truth. Returns the Baseline's id."""
+    require_installed(connection)
+    event_id = _record(connection, user, SQL["baseline"], _find(connection, table))
+    assert event_id is not None
+    return event_id
+
+
+def user_tables(connection: Connection) -> list[UserTable]:
+    return [UserTable(*row) for row in run(connection, SQL["user_tables"])]
+
+
+def require_installed(connection: Connection) -> None:
+    applied = applied_versions(connection)
+    if not applied:
+        raise SetupError("Sidecar is not installed in this database. Run `sidecar install`.")
+    check_version(max(applied))
+
+
+def _track_or_explain(
+    connection: Connection,
+    table: UserTable,
+    mask: list[str],
+    ignore: list[str],
+    strict: bool | None,
+    user: Actor | None,
+) -> str | None:
+    if table.extension and not table.tracked:
+        return f"it belongs to the extension {table.extension}. To track it anyway, name it."
+    options = None, _with(table, table.masked, mask), _with(table, table.ignored, ignore), strict
+    try:
+        _record(connection, user, SQL["track"], table.oid, *options)
+    except (psycopg.errors.ObjectNotInPrerequisiteState, psycopg.errors.InsufficientPrivilege) as error:
+        if table.tracked:  # It was not left out: it is still recorded, without the options asked for.
+            raise
+        cause = (error.diag.message_primary or "").removeprefix(f"cannot track {error.diag.table_name}: ")
+        return f"{cause}. {error.diag.message_hint or ''}".rstrip()
+    return None
+
+
+def _with(table: UserTable, present: list[str], wanted: list[str]) -> list[str] | None:
+    added = [name for name in wanted if name in table.columns and name not in present]
+    return present + added if added else None
+
+
+def _record(connection: Connection, user: Actor | None, statement: str, *params: object) -> int | None:
+    # The savepoint keeps a refusal from spoiling a transaction that the caller has open.
+    with transaction(connection), connection.transaction():
+        attribute(connection, user)
+        event_id: int | None = run(connection, statement, *params).fetchall()[0][0]
+        return event_id
+
+
+def _find(connection: Connection, table: str) -> int:
+    oid: int | None = None if "\0" in table else run(connection, SQL["find"], table).fetchall()[0][0]
+    if oid is None:
+        raise NotFound(f"There is no table {table}. Outside the schema public, write it as schema.table.")
+    return oid
+
+
+def _names(given: Names) -> list[str] | None:
+    if isinstance(given, str):
+        return [given]
+    return None if given is None else list(dict.fromkeys(given))
