@@ -6,7 +6,7 @@ from typing import Any
 
 from sidecar.database.pool import BORROWED, Pool
 from sidecar.database.runners import SyncRunner
-from sidecar.database.sessions import Connection
+from sidecar.database.sessions import Connection, run
 from sidecar.database.steps import Send, Steps, fetch
 from sidecar.database.wire import Reply, Statement
 from sidecar.errors import NotFound, SetupError, SidecarError
@@ -112,6 +112,11 @@ def read_tables(connection: Connection, name: str | None = None) -> list[Table]:
 
 def read_table(connection: Connection, name: str) -> Table:
     return SyncRunner(connection).run(load_table(BORROWED, name))
+
+
+def column_names(connection: Connection, name: str) -> list[str]:
+    """Of any table, tracked or not."""
+    return [column for (column,) in run(connection, SQL["column_names"], name)]
 
 
 def _table(found: dict[str, Any]) -> Table:

@@ -19,6 +19,8 @@ from sidecar.database.wire import AnyConnection, Link, Reply
 from sidecar.errors import SetupError
 
 T = TypeVar("T")
+CALLERS_LOOP = contextvars.ContextVar[asyncio.AbstractEventLoop | None]("callers_loop", default=None)
+"""Set while an async caller waits for sync work in a thread. The app's coroutines run on that loop."""
 
 
 class Runner(ABC):
@@ -45,9 +47,6 @@ class Runner(ABC):
 
 
 class SyncRunner(Runner):
-    loop: asyncio.AbstractEventLoop | None = None
-    """Where the app's coroutines run, if it has a loop that is free to run them."""
-
     def __enter__(self) -> Self:
         return self
 
@@ -87,8 +86,8 @@ class SyncRunner(Runner):
         outcome = function(*args)
         if not inspect.isawaitable(outcome):
             return outcome
-        if self.loop is not None and _running_loop() is None:
-            return asyncio.run_coroutine_threadsafe(_awaited(outcome), self.loop).result()
+        if (loop := CALLERS_LOOP.get()) and _running_loop() is None:
+            return asyncio.run_coroutine_threadsafe(_on_callers_loop(outcome), loop).result()
         if _running_loop() is None:
             return _own_loop.run(_awaited(outcome))
         return _threads().submit(contextvars.copy_context().run, _own_loop.run, _awaited(outcome)).result()
@@ -164,12 +163,14 @@ class AsyncRunner(Runner):
         return link
 
 
-async def in_thread(function: Callable[..., T], *args: Any) -> T:
+async def in_thread(function: Callable[..., T], *args: Any, interrupt: Callable[[], None] | None = None) -> T:
     """If cancelled, it still waits for the thread, which may be using the call's connection."""
     work = asyncio.wrap_future(_threads().submit(contextvars.copy_context().run, function, *args))
     try:
         return await asyncio.shield(work)
     except asyncio.CancelledError:
+        if interrupt:
+            interrupt()
         await asyncio.gather(work, return_exceptions=True)
         raise
 
@@ -186,6 +187,11 @@ def _running_loop() -> asyncio.AbstractEventLoop | None:
 
 
 async def _awaited(outcome: Awaitable[T]) -> T:
+    return await outcome
+
+
+async def _on_callers_loop(outcome: Awaitable[T]) -> T:
+    CALLERS_LOOP.set(None)  # From here, a sync call blocks this loop, and so cannot wait for it.
     return await outcome
 
 

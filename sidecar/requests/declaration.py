@@ -2,8 +2,10 @@
 
 import dataclasses
 import re
+import types
 from dataclasses import dataclass
 from enum import Enum
+from functools import cache
 from typing import Any, TypeVar
 
 from pydantic import BaseModel
@@ -11,7 +13,7 @@ from pydantic.fields import FieldInfo
 
 from sidecar.catalog.values import SECRETS
 from sidecar.errors import InvalidRequest, SetupError
-from sidecar.requests.base import Model, Request
+from sidecar.requests.base import Model, Query, Request
 from sidecar.requests.given import input_keys, types_within
 from sidecar.requests.rules import Column, ModelOptions, RequestOptions, Unwritten
 
@@ -44,6 +46,8 @@ class Declaration:
     populate: dict[str, Any]
     scope: dict[str, Any]
     version: int
+    guarded: bool
+    """Whether it has any access rule."""
     classes: dict[str, type]
     """The enums and models that its fields can hold, by name."""
 
@@ -54,6 +58,12 @@ def declaration_of(request_type: type) -> Declaration:
         found = _declare(request_type)
         type.__setattr__(request_type, "__sidecar_declaration__", found)
     return found
+
+
+@cache
+def reading_declaration(model: type[Model]) -> Declaration:
+    """A query with no fields, which carries the model's rules."""
+    return _declare(types.new_class(model.__name__, (Query[model],)))  # type: ignore[valid-type]
 
 
 def table_of(model: type[Model]) -> str:
@@ -110,6 +120,7 @@ def _declare(request_type: type) -> Declaration:
         populate={**model_options.get("populate", {}), **options.get("populate", {})},
         scope={**options.get("scope", {}), **model_options.get("scope", {})},
         version=options.get("version", 1),
+        guarded=any(options.get(rule) for rule in ("authenticated", "roles", "allow")),
         classes={
             kind.__name__: kind
             for kind in types_within(request_type)

@@ -57,7 +57,7 @@ def _packed(
     body, types = pack_fields(values, depth)
     masked = [key for key in hidden if body.get(key) is not None] if hidden else []
     if types:
-        masked += [key for key, hint in types.items() if hint == "secret" or _holds_secret(hint)]
+        masked += [key for key, hint in types.items() if hint == "secret" or holds_secret(hint)]
     for key in masked:
         body[key] = MASKED
         types.pop(key, None)
@@ -66,10 +66,10 @@ def _packed(
     return body, types
 
 
-def _holds_secret(hint: Any) -> bool:
+def holds_secret(hint: Any) -> bool:
     if isinstance(hint, dict):
-        return any(map(_holds_secret, hint.values()))
-    return _holds_secret(hint[1]) if isinstance(hint, list) else hint == "secret"
+        return any(map(holds_secret, hint.values()))
+    return holds_secret(hint[1]) if isinstance(hint, list) else hint == "secret"
 
 
 def rebuild_request(declaration: Declaration, body: Json, context: Json, version: int) -> Request[Any]:

@@ -1,24 +1,11 @@
 """The SQL for each shape of write. sqlglot is slow to import and to run, so callers cache by shape."""
 
 from itertools import count
-from typing import NamedTuple
 
 from sqlglot import exp
 
 from sidecar.catalog.tables import Table
-
-
-class Shape(NamedTuple):
-    """Parameters come in this order: `inserted`, `assigned`, `conditions` with a value, then the claims."""
-
-    kind: str
-    """insert, update, delete, save, or lock for a SELECT ... FOR UPDATE."""
-    inserted: tuple[str, ...]
-    assigned: tuple[str, ...]
-    conditions: tuple[tuple[str, str], ...]
-    """A column, and one of: equals, any, any or null, null, not null."""
-    version: str | None
-    announce: bool
+from sidecar.statements.shapes import Shape
 
 
 def write_sql(table: Table, shape: Shape, stand_in: str | None = None) -> str:

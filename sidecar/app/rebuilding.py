@@ -1,0 +1,7 @@
+"""Verify, replay and revert."""
+
+from sidecar.app.base import Base
+
+
+class Rebuilding(Base):
+    pass

@@ -1,0 +1,131 @@
+"""Runs many live requests in one transaction. Plain ones share round trips."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import psycopg
+
+from sidecar.database.failures import translate
+from sidecar.database.steps import Steps
+from sidecar.database.wire import Reply, Statement
+from sidecar.errors import SidecarError
+from sidecar.pipeline import outcomes
+from sidecar.pipeline.binding import Binding
+from sidecar.pipeline.context import CrudContext
+from sidecar.pipeline.executing import (
+    CLOSE,
+    announcing,
+    bracketed,
+    is_discreet,
+    is_plain,
+    matched_nothing,
+    new_context,
+)
+from sidecar.pipeline.live import LiveCall
+from sidecar.pipeline.plan import Plan, plan_write
+from sidecar.pipeline.results import Result
+from sidecar.requests.base import Request
+
+_MOST_WAITING = 500
+_MOST_WAITING_BYTES = 4 * 1024 * 1024
+
+
+class _Waiting(NamedTuple):
+    item: int
+    ctx: CrudContext
+    binding: Binding
+    plan: Plan
+    claims: str
+
+
+class Batch:
+    def __init__(self, call: LiveCall, deliver: Callable[[Result[Any]], None]) -> None:
+        self._call, self._deliver = call, deliver
+        self._waiting: list[_Waiting] = []
+        self._waiting_bytes = 0
+        self._discreet = False
+        call.catch_up = self._flush
+
+    def run(
+        self, requests: Iterable[Request[Any]], last: Callable[[], Steps[None]] | None = None
+    ) -> Steps[None]:
+        """`last` runs inside the transaction, after the requests."""
+        return self._call.guarded(self._run(requests, last), lambda: self._discreet)
+
+    def _run(self, requests: Iterable[Request[Any]], last: Callable[[], Steps[None]] | None) -> Steps[None]:
+        for item, request in enumerate(requests):
+            try:
+                yield from self._add(item, request)
+            except Exception as error:
+                if getattr(error, "item", None) is None and self._usable():
+                    yield from self._flush()  # An earlier item may be the first to fail.
+                if isinstance(error, psycopg.Error):
+                    failure = _blame(translate(error, discreet=self._discreet), item)
+                    raise failure from (None if self._discreet else error)
+                _blame(error, item)
+                raise
+        yield from self._flush()
+        if last and self._call.transaction:
+            yield from last()
+        yield from self._call.finish()
+
+    def _usable(self) -> bool:
+        transaction = self._call.transaction
+        return transaction is not None and not transaction.link.connection.closed
+
+    def _add(self, item: int, request: Request[Any]) -> Steps[None]:
+        call = self._call
+        ctx = new_context(call, request)
+        binding = yield from call.admit(ctx)
+        self._discreet |= is_discreet(ctx)
+        assert ctx._database is not None
+        transaction = yield from call.begin(ctx._database)
+        if item == 0:
+            # A statement prepared before an ALTER TABLE would fail, and take the whole batch with it.
+            transaction.pending += transaction.link.forget_prepared()
+        planned = plan_write(ctx, binding) if is_plain(call, ctx, binding) else None
+        if planned is None or ctx._opened:
+            result = yield from bracketed(call, ctx, binding, planned)
+            yield from transaction.send(CLOSE)
+            self._deliver(result)
+            return
+        plan, own = planned
+        claims = call.claims(ctx, binding, transaction.link, own)
+        self._waiting.append(_Waiting(item, ctx, binding, plan, claims))
+        self._waiting_bytes += len(claims)
+        # These two go on after matching no row, and must do so before the next request runs.
+        may_go_on = plan.kind == "save" or binding.operation == "Delete"
+        if may_go_on or len(self._waiting) >= _MOST_WAITING or self._waiting_bytes > _MOST_WAITING_BYTES:
+            yield from self._flush()
+
+    def _flush(self) -> Steps[None]:
+        waiting, self._waiting, self._waiting_bytes = self._waiting, [], 0
+        transaction = self._call.transaction
+        if not waiting or transaction is None:
+            return
+        statements: list[Statement] = [announcing(w.binding, w.plan, w.claims) for w in waiting]
+        leading = len(transaction.pending)
+        try:
+            replies = yield from transaction.send(*statements)
+        except psycopg.Error as error:
+            failed = waiting[min(max(len(transaction.link.answered) - leading, 0), len(waiting) - 1)]
+            self._call.engine.forget_tables()
+            failure = _blame(outcomes.refusal(error, failed.binding, failed.plan), failed.item)
+            raise failure from outcomes.cause(error, failed.binding)
+        for sent, reply in zip(waiting, replies, strict=True):
+            found = reply if reply.affected else (yield from self._without_row(sent))
+            self._deliver(sent.binding.reader.result(found))
+
+    def _without_row(self, sent: _Waiting) -> Steps[Reply]:
+        try:
+            return (yield from matched_nothing(sent.ctx, sent.binding, sent.plan, sent.claims))
+        except SidecarError as error:
+            raise _blame(error, sent.item) from None
+
+
+def _blame(error: Exception, item: int) -> Exception:
+    if not isinstance(error, SidecarError):
+        error.add_note(f"In the request at index {item} of the batch.")
+    elif error.item is None:
+        error.item = item
+    return error

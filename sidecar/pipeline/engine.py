@@ -1,0 +1,140 @@
+"""Everything that an app has declared, and which database each request goes to."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from sidecar.catalog.tables import Table
+from sidecar.database.dsn import default_dsn, named_in_environment
+from sidecar.database.pool import BORROWED, Pool
+from sidecar.database.wire import AnyConnection
+from sidecar.errors import SetupError
+from sidecar.pipeline.context import CrudContext
+from sidecar.pipeline.databases import Database
+from sidecar.requests.base import Model, Request
+from sidecar.requests.declaration import Declaration, declaration_of, table_of
+from sidecar.requests.generated import generate
+
+DEFAULT = "default"
+
+
+@dataclass(eq=False)
+class Engine:
+    choose_connection: Callable[[CrudContext], str | None] | None
+    user_source: Callable[..., Any] | None
+    pool_size: int
+    max_take: int
+    max_body_size: int
+    max_depth: int
+    databases: dict[str, Database] = field(default_factory=dict)
+    default_is_named: bool = True
+    declared: dict[str, Declaration] = field(default_factory=dict)
+    former_names: dict[str, Declaration] = field(default_factory=dict)
+    models: list[type[Model]] = field(default_factory=list)
+    handlers: dict[Declaration, Callable[..., Any]] = field(default_factory=dict)
+    request_filters: list[Callable[..., Any]] = field(default_factory=list)
+    event_filters: list[Callable[..., Any]] = field(default_factory=list)
+    _by_type: dict[type, Declaration] = field(default_factory=dict)
+    _generated: dict[tuple[str, str, str], type[Request[Any]]] = field(default_factory=dict)
+    _borrowed: dict[tuple[bytes, bytes, bytes], Database] = field(default_factory=dict)
+
+    def connect(self, dsn: str | None, connections: Mapping[str, str]) -> None:
+        self.databases[DEFAULT] = Database(DEFAULT, Pool(default_dsn, self.pool_size))
+        self.default_is_named = False
+        for name, address in {**({} if dsn is None else {DEFAULT: dsn}), **connections}.items():
+            self.use_dsn(name, address)
+
+    def use_dsn(self, name: str, dsn: str) -> None:
+        self.databases[name] = Database(name, Pool(lambda: dsn, self.pool_size))
+        self.default_is_named |= name == DEFAULT
+
+    def add_model(self, model: type[Model]) -> None:
+        if not (isinstance(model, type) and issubclass(model, Model)):
+            raise SetupError(f"{model!r} is not a model. Derive it from sidecar.Model.")
+        self.database(model.__sidecar_options__.get("connection"))
+        if model not in self.models:
+            self.models.append(model)
+
+    def add_request(self, request_type: type[Request[Any]]) -> Declaration:
+        declaration = declaration_of(request_type)
+        former = declaration.options.get("former_names", ())
+        names = [declaration.name, *([former] if isinstance(former, str) else former)]
+        for name in names:
+            if (self.declared.get(name) or self.former_names.get(name, declaration)) is not declaration:
+                raise SetupError(f"Two request types go by the name {name}, and the log tells them by name.")
+        for step in declaration.options.get("upcasters", {}):
+            if not 1 <= step < declaration.version:
+                raise SetupError(
+                    f"{declaration.name} has version {declaration.version}, so upcaster {step} never runs."
+                )
+        if declaration.model:
+            self.add_model(declaration.model)
+        self.declared[declaration.name] = self._by_type[request_type] = declaration
+        self.former_names |= dict.fromkeys(names[1:], declaration)
+        return declaration
+
+    def declaration(self, request: object) -> Declaration:
+        found = self._by_type.get(type(request)) or declaration_of(type(request))
+        if found.model is not None and found.request_type not in self._by_type:
+            raise SetupError(f"This app does not know {found.name}. Add it to App(requests=[...]).")
+        return found
+
+    def generated(self, operation: str, table: Table) -> type[Request[Any]]:
+        shape = (operation, table.name, repr((table.columns, table.key)))
+        if shape not in self._generated:
+            self._generated[shape] = generate(operation, table)
+        return self._generated[shape]
+
+    def classes(self) -> dict[str, type]:
+        """The enums and models that a recorded value may be turned back into."""
+        return {name: kind for known in self.declared.values() for name, kind in known.classes.items()}
+
+    def has_model(self, table: Table, database: str) -> bool:
+        names = (table.name, f"{table.schema}.{table.relname}", table.sql_name, f'"{table.relname}"')
+        return any(
+            table_of(model) in names or table_of(model).lower() in names for model in self.models_in(database)
+        )
+
+    def models_in(self, database: str) -> list[type[Model]]:
+        """With `choose_connection`, a model that names no database may be in any."""
+        anywhere = database if self.choose_connection else DEFAULT
+        return [m for m in self.models if m.__sidecar_options__.get("connection", anywhere) == database]
+
+    def database(self, name: str | None) -> Database:
+        found = self.databases.get(DEFAULT if name is None else name)
+        if found is None:
+            raise SetupError(
+                f"There is no connection named {name!r}. There are: {', '.join(self.databases)}."
+            )
+        return found
+
+    def all_databases(self) -> list[Database]:
+        """An app that has only named connections has no default one."""
+        needs_default = len(self.databases) == 1 or (not self.choose_connection and self.models_in(DEFAULT))
+        with_default = self.default_is_named or needs_default or (not self.models and named_in_environment())
+        return [database for name, database in self.databases.items() if with_default or name != DEFAULT]
+
+    def database_for(self, ctx: CrudContext, *, provisional: bool = False) -> Database:
+        """`provisional` is for before the filters, on which `choose_connection` may depend."""
+        name, asked = ctx._declaration.model_options.get("connection"), ctx._call.connection
+        if name is not None and asked not in (None, name):
+            raise SetupError(f"{ctx._declaration.name} belongs to connection {name!r}, not {asked!r}.")
+        if name is None and asked is None and self.choose_connection:
+            if provisional:
+                homes = (db for db in self.all_databases() if db.known_binding(ctx._declaration))
+                return next(homes, self.all_databases()[0])
+            name = self.choose_connection(ctx)
+        return self.database(asked if name is None else name)
+
+    def borrowed(self, connection: AnyConnection, name: str) -> Database:
+        pgconn = getattr(connection, "pgconn", None)
+        if pgconn is None or connection.closed:
+            raise SetupError("conn must be an open psycopg connection.")
+        address = (pgconn.host, pgconn.port, pgconn.db + b"/" + name.encode())
+        if address not in self._borrowed:
+            self._borrowed[address] = Database(name, BORROWED)
+        return self._borrowed[address]
+
+    def forget_tables(self) -> None:
+        for database in (*self.databases.values(), *self._borrowed.values()):
+            database.forget()

@@ -1,0 +1,258 @@
+"""Runs one live request.
+
+A plain request is one statement that announces itself. Any other is bracketed by begin_request
+and settle_request, inside a transaction.
+"""
+
+import json
+from typing import Any
+
+import psycopg
+
+from sidecar.database.failures import is_lost_connection
+from sidecar.database.steps import Connect, Invoke, Send, Steps, Transaction
+from sidecar.database.wire import Link, Reply, Statement
+from sidecar.errors import Conflict, InvalidRequest, SetupError
+from sidecar.log.events import CrudEvent
+from sidecar.pipeline import outcomes
+from sidecar.pipeline.binding import Binding
+from sidecar.pipeline.context import IGNORE_EVENT, CrudContext
+from sidecar.pipeline.live import SQL, LiveCall, outcome_unknown
+from sidecar.pipeline.plan import Condition, Plan, Texts, plan_write
+from sidecar.pipeline.results import Result
+from sidecar.requests.base import Request
+from sidecar.requests.recording import record_request
+
+CLOSE = Statement(SQL["close_request"], prepare=True)
+_CHANGEABLE = ("remote_ip", "meta", "ref_id", "ref_id_str")
+_STALE_STATES = ("0A000", "26000", "42703", "42P01", "42804", "42883", "22")
+
+
+def new_context(call: LiveCall, request: Request[Any]) -> CrudContext:
+    declaration = call.engine.declaration(request)
+    if declaration.operation == "Query":
+        raise InvalidRequest(f"{declaration.name} is a query. Run it with app.query.")
+    return CrudContext(call, declaration, request)
+
+
+def execute(call: LiveCall, request: Request[Any]) -> Steps[Result[Any]]:
+    ctx = new_context(call, request)
+    return call.guarded(_execute(call, ctx), lambda: is_discreet(ctx))
+
+
+def is_discreet(ctx: CrudContext) -> bool:
+    return ctx._binding is not None and bool(ctx._binding.hidden or ctx._binding.table.masked)
+
+
+def _execute(call: LiveCall, ctx: CrudContext) -> Steps[Result[Any]]:
+    binding = yield from call.admit(ctx)
+    if is_plain(call, ctx, binding):
+        result = yield from _in_one_statement(call, ctx, binding)
+        if call.hooks:
+            yield from call.finish()
+        return result
+    result = yield from bracketed(call, ctx, binding)
+    # Left open through our own commit, the event also takes in what deferred triggers write.
+    closing = call.transaction is not None and call.transaction.nested
+    yield from call.finish(*[CLOSE] * closing)
+    return result
+
+
+def is_plain(call: LiveCall, ctx: CrudContext, binding: Binding) -> bool:
+    return not (
+        binding.custom
+        or binding.table.needs_bracket
+        or ctx._opened
+        or call.engine.event_filters
+        or call.idempotency_key is not None
+        or ctx.items.get(IGNORE_EVENT)
+    )
+
+
+def announcing(binding: Binding, plan: Plan, claims: str) -> Statement:
+    params = plan.params()
+    params.append(claims)
+    return Statement(binding.sql(plan.shape(True)), params, True, binding.declaration.model is None)
+
+
+def _in_one_statement(
+    call: LiveCall, ctx: CrudContext, binding: Binding, may_retry: bool = True
+) -> Steps[Result[Any]]:
+    database = ctx._database
+    assert database is not None
+    plan, own = plan_write(ctx, binding)
+    if ctx._opened:  # A populate function ran SQL.
+        return (yield from _planned_late(call, ctx, binding, plan, own))
+    link: Link = yield Connect(database.pool)
+    claims = call.claims(ctx, binding, link, own)
+    commits = link.idle
+    try:
+        reply: Reply = (yield Send(database.pool, (announcing(binding, plan, claims),)))[0]
+        if not reply.affected:
+            reply = yield from matched_nothing(ctx, binding, plan, claims)
+    except psycopg.Error as error:
+        if is_lost_connection(error) and commits:
+            raise outcome_unknown() from error
+        if (error.sqlstate or "").startswith(_STALE_STATES):
+            database.forget(binding.declaration.table)
+            if may_retry and link.idle:
+                fresh = ctx._binding = yield from call.bind(binding.declaration, database)
+                if fresh is not binding or error.sqlstate in ("0A000", "26000"):
+                    if forget := link.forget_prepared():
+                        yield Send(database.pool, forget)
+                    return (yield from _in_one_statement(call, ctx, fresh, may_retry=False))
+        raise outcomes.refusal(error, binding, plan) from outcomes.cause(error, binding)
+    return binding.reader.result(reply)
+
+
+def _planned_late(
+    call: LiveCall, ctx: CrudContext, binding: Binding, plan: Plan, own: Texts
+) -> Steps[Result[Any]]:
+    result = yield from bracketed(call, ctx, binding, (plan, own))
+    hooks, call.hooks = call.hooks, ()
+    yield from call.finish(CLOSE)
+    call.hooks = hooks
+    return result
+
+
+def matched_nothing(ctx: CrudContext, binding: Binding, plan: Plan, claims: str) -> Steps[Reply]:
+    """Tries a Save again, records a Delete, and raises for the rest."""
+    assert ctx._database is not None
+    pool = ctx._database.pool
+
+    def send(planned: Plan) -> Steps[Reply]:
+        statement = Statement(binding.sql(planned.shape(False)), planned.params())
+        replies: list[Reply] = yield Send(
+            pool, [announcing(binding, plan, claims) if planned is plan else statement]
+        )
+        return replies[0]
+
+    if plan.kind == "save" and (reply := (yield from send(plan))).affected:
+        return reply
+    yield from outcomes.explain_no_row(binding, plan, send)
+    settle = Statement(SQL["settle_request"], [claims, _named_key(binding, plan), "0"])
+    yield Send(pool, [Statement(SQL["begin_request"], [claims]), settle, CLOSE])
+    return Reply((), [], 0)
+
+
+def _named_key(binding: Binding, plan: Plan | None) -> str | None:
+    """The key that a request named, where its canonical text is plain to see."""
+    table = binding.table
+    named = {column: text for column, test, text in (plan.conditions if plan else ()) if test == "equals"}
+    text, kind = named.get(table.key[0]), table.columns[table.key[0]].base_type
+    if len(table.key) > 1 or text is None or len(text) > 500:
+        return None
+    if kind in ("int2", "int4", "int8"):
+        return str(int(text)) if text.lstrip("-").isdecimal() else None
+    return text if kind in ("text", "varchar") or (kind == "uuid" and text == text.lower()) else None
+
+
+def bracketed(
+    call: LiveCall, ctx: CrudContext, binding: Binding, planned: tuple[Plan, Texts] | None = None
+) -> Steps[Result[Any]]:
+    """Leaves the request open, for the caller to close or commit."""
+    transaction = yield from call.open(ctx)
+    if call.idempotency_key is not None and (earlier := (yield from _earlier(call, ctx, binding))):
+        return earlier
+    plan: Plan | None = None
+    own: Texts = {}
+    if binding.custom:
+        result = yield from call.run_handler(ctx)
+    else:
+        plan, own = planned or plan_write(ctx, binding)
+        result = binding.reader.result((yield from call.write(ctx, binding, plan)))
+    claims = call.claims(ctx, binding, transaction.link, own)
+    # A handler's count is what it wrote to its own table, which the triggers know best.
+    count = None if result is None or binding.custom else str(result.count)
+    settle = Statement(SQL["settle_request"], [claims, _named_key(binding, plan), count], prepare=True)
+    if result is not None and not call.engine.event_filters:
+        transaction.pending.append(settle)
+        keep = True
+    else:
+        settled = (yield from transaction.send(settle))[0].dicts()[0]
+        if result is None:
+            result = yield from _result_by_key(
+                call, ctx, binding, settled["model_id"], settled["rows_updated"]
+            )
+            result.value = ctx._returned
+        ctx.result = result
+        keep = yield from _filter_event(call, ctx, binding, transaction, settled, own)
+    if not keep or ctx.items.get(IGNORE_EVENT):
+        transaction.pending += [Statement(SQL["suppress_request"], prepare=True), CLOSE]
+    return result
+
+
+def _filter_event(
+    call: LiveCall,
+    ctx: CrudContext,
+    binding: Binding,
+    transaction: Transaction,
+    settled: dict[str, Any],
+    own: Texts,
+) -> Steps[bool]:
+    if not call.engine.event_filters or ctx.items.get(IGNORE_EVENT):
+        return True
+    declaration, given, key = binding.declaration, call.attribution(), settled["model_id"]
+    event = original = CrudEvent(
+        **settled,
+        event_type=declaration.operation,
+        model=binding.table.name,
+        request_type=declaration.name,
+        request_body=record_request(ctx._given, declaration, binding.hidden, call.engine.max_depth)[0],
+        request_version=declaration.version,
+        urn=None if key is None else f"urn:{declaration.name}:{key}",
+        user_auth_id=given.user_id,
+        user_auth_name=given.user_name,
+        remote_ip=given.remote_ip,
+        meta=given.meta,
+    )
+    ran_sql = ctx._ran_sql
+    for event_filter in call.engine.event_filters:
+        event = yield Invoke(event_filter, (event, ctx))
+        if event is None:
+            return False
+        if not isinstance(event, CrudEvent):
+            raise SetupError("An event filter must return the event, a changed copy of it, or None.")
+    ctx._ran_sql = ran_sql  # Event filters do not run at replay, so what they wrote comes from its images.
+    for name in CrudEvent.model_fields:
+        if name not in _CHANGEABLE and getattr(event, name) != getattr(original, name):
+            raise SetupError(f"An event filter cannot change {name}, only {', '.join(_CHANGEABLE)}.")
+    final = given._replace(**{name: getattr(event, name) for name in _CHANGEABLE})
+    if final != given or given.meta is not None:
+        claims = call.claims(ctx, binding, transaction.link, own, final)
+        transaction.pending.append(Statement(SQL["settle_request"], [claims, None, None], prepare=True))
+    return True
+
+
+def _earlier(call: LiveCall, ctx: CrudContext, binding: Binding) -> Steps[Result[Any] | None]:
+    """The outcome of the request that already used this idempotency key."""
+    transaction = yield from call.open(ctx)
+    claims = call.claims(ctx, binding, transaction.link, {})
+    found = (yield from transaction.send(Statement(SQL["earlier_outcome"], [claims], prepare=True)))[0].rows
+    if not found:
+        return None
+    same, key, count = found[0]
+    if not same:
+        raise Conflict(f"The idempotency key {call.idempotency_key!r} was used for a different request.")
+    result = yield from _result_by_key(call, ctx, binding, key, count)
+    call.hooks = ()
+    yield from call.abandon()
+    return result
+
+
+def _result_by_key(
+    call: LiveCall, ctx: CrudContext, binding: Binding, key: str | None, count: int
+) -> Steps[Result[Any]]:
+    table = binding.table
+    if key is None or count != 1 or key.startswith("sha256:"):
+        return Result(None, count)
+    parts = [key] if len(table.key) == 1 else [str(part) for part in json.loads(key)]
+    conditions: list[Condition] = [
+        (name, "equals", part) for name, part in zip(table.key, parts, strict=True)
+    ]
+    reply = yield from call.write(ctx, binding, Plan("lock", {}, {}, conditions))
+    if reply.affected == 1:
+        return binding.reader.result(reply)
+    casts = [f"${n}::{table.columns[name].bare_type}" for n, name in enumerate(table.key, 1)]
+    typed = (yield from call.send(ctx, Statement(f"SELECT {', '.join(casts)}", parts))).rows[0]
+    return Result(typed[0] if len(typed) == 1 else typed, count)
