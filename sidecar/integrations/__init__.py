@@ -1,0 +1,1 @@
+"""Attributing the writes of apps that keep their own driver or ORM."""

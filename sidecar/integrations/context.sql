@@ -1,0 +1,20 @@
+-- name: installed
+SELECT pg_catalog.to_regnamespace('sidecar') IS NOT NULL;
+
+-- name: set
+SELECT sidecar.set_context(%s::text, %s::text, %s::text, %s::text::jsonb);
+
+-- name: current
+SELECT coalesce(pg_catalog.current_setting('sidecar.context', true), '');
+
+-- name: restore
+SELECT pg_catalog.set_config('sidecar.context', %s, true) FROM sidecar.set_context();
+
+-- name: push
+SELECT sidecar.set_context(%s::text, %s::text, %s::text, %s::text::jsonb)
+FROM pg_catalog.set_config(
+    'sidecar.outer_context', coalesce(pg_catalog.current_setting('sidecar.context', true), ''), true);
+
+-- name: pop
+SELECT pg_catalog.set_config('sidecar.context', pg_catalog.current_setting('sidecar.outer_context'), true)
+FROM sidecar.set_context();
