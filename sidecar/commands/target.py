@@ -1,0 +1,86 @@
+"""The app and the database that a command works on."""
+
+import os
+import sys
+from contextlib import AbstractContextManager, redirect_stdout
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sidecar.commands.exits import explain
+from sidecar.commands.parameters import DSN
+from sidecar.errors import SetupError
+
+if TYPE_CHECKING:
+    from sidecar.app import App
+    from sidecar.database.sessions import Connection
+
+
+class Target:
+    def __init__(
+        self, dsn: str | None = None, app_path: str | None = None, connection: str | None = None
+    ) -> None:
+        self._dsn = dsn
+        self._app_path = app_path or os.environ.get("SIDECAR_APP")
+        self.connection = connection or os.environ.get("SIDECAR_CONNECTION") or None
+        """The name to pass to the app's methods as `connection`."""
+
+    @cached_property
+    def app(self) -> "App":
+        """Loaded at first use, and closed when the command ends."""
+        app = load_app(self._app_path) if self._app_path else self._default_app()
+        if self._dsn:
+            app._use_dsn(self._dsn, self.connection)
+        elif dsn := os.environ.get("SIDECAR_DSN"):
+            # It names the default database, so it must not stand in for a tenant's.
+            app._use_dsn(DSN.convert(dsn, None, None), None)
+        return app
+
+    def database(self) -> "AbstractContextManager[Connection]":
+        """An autocommit connection, with the driver's errors translated."""
+        return self.app._database(self.connection)
+
+    def close(self) -> None:
+        if "app" in vars(self):
+            self.app.close()
+
+    def _default_app(self) -> "App":
+        from sidecar.app import App
+        from sidecar.database.dsn import named_in_environment
+
+        if self.connection:
+            raise SetupError("--connection names one of an app's databases, so it needs --app.")
+        if self._dsn is None and named_in_environment() is None:
+            from sidecar.demo.bookings import make_app
+
+            return make_app()  # The demo's events can be replayed only by the demo's code.
+        return App()
+
+
+def load_app(path: str) -> "App":
+    from sidecar.app import App
+
+    module_name, _, attribute = path.partition(":")
+    if not all(part.isidentifier() for part in [*module_name.split("."), attribute or "app"]):
+        raise SetupError(f"--app takes module:attribute, such as shop.main:app, not {path!r}.")
+    found = getattr(_import(module_name), attribute or "app", None)
+    if not isinstance(found, App):
+        what = "does not exist" if found is None else f"is a {type(found).__name__}, not a sidecar.App"
+        raise SetupError(f"--app: {module_name}:{attribute or 'app'} {what}.")
+    return found
+
+
+def _import(module_name: str) -> object:
+    if (folder := str(Path.cwd())) not in sys.path:
+        sys.path.insert(0, folder)
+    try:
+        with redirect_stdout(sys.stderr):  # stdout is for data
+            return import_module(module_name)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ModuleNotFoundError) and f"{module_name}.".startswith(f"{error.name}."):
+            raise SetupError(
+                f"--app: there is no module {module_name} in {folder} or among the installed packages. "
+                "Write it as Python imports it: shop.main:app for shop/main.py."
+            ) from error
+        raise SetupError(f"--app: importing {module_name} failed. {explain(error)}") from error
