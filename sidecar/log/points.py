@@ -13,10 +13,9 @@ def last_event_at(connection: Connection, point: Point) -> int:
     if isinstance(point, datetime):
         if point.tzinfo is None:
             raise InvalidRequest(f"The time {point} needs a time zone.")
-        found = run(connection, "SELECT max(id) FROM sidecar.event WHERE event_date <= $1", point)
-        return int(found.fetchall()[0][0] or 0)
+        return int(run(connection, "SELECT sidecar.last_event_at($1)", point).fetchall()[0][0])
     if not run(
-        connection, "SELECT FROM sidecar.event WHERE id = $1::numeric::bigint", min(point, 2**62)
+        connection, "SELECT FROM sidecar.event WHERE id = $1::numeric::bigint", max(0, min(point, 2**62))
     ).rowcount:
         raise NotFound(f"There is no event {point}. `sidecar history` lists the events.")
     return point
