@@ -98,7 +98,7 @@ class Tracking(Base):
         declared = [declaration for declaration in engine.declared.values() if declaration.model in models]
         for declaration in (*map(reading_declaration, models), *declared):
             binding = runner.run(database.bind(declaration, declaration in engine.handlers))
-            if declaration.operation == "Query":
+            if declaration.operation == "Query" and declaration in declared:
                 from sidecar.pipeline.querying import check_query
 
                 runner.run(check_query(binding, database))

@@ -93,8 +93,8 @@ class Batch:
         claims = call.claims(ctx, binding, transaction.link, own)
         self._waiting.append(_Waiting(item, ctx, binding, plan, claims))
         self._waiting_bytes += len(claims)
-        # These two go on after matching no row, and must do so before the next request runs.
-        may_go_on = plan.kind == "save" or binding.operation == "Delete"
+        # These go on after matching no row, and must do so before the next request runs.
+        may_go_on = plan.kind == "save" or binding.operation == "Delete" or plan.version
         if may_go_on or len(self._waiting) >= _MOST_WAITING or self._waiting_bytes > _MOST_WAITING_BYTES:
             yield from self._flush()
 
@@ -108,7 +108,11 @@ class Batch:
         try:
             replies = yield from transaction.send(*statements)
         except psycopg.Error as error:
-            failed = waiting[min(max(len(transaction.link.answered) - leading, 0), len(waiting) - 1)]
+            answered = transaction.link.answered[leading:]
+            for sent, reply in zip(waiting[:-1], answered, strict=False):
+                if not reply.affected:  # It was the first to fail, and may be why the other did.
+                    yield from self._without_row(sent)
+            failed = waiting[min(len(answered), len(waiting) - 1)]
             self._call.engine.forget_tables()
             failure = _blame(outcomes.refusal(error, failed.binding, failed.plan), failed.item)
             raise failure from outcomes.cause(error, failed.binding)

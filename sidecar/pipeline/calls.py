@@ -52,6 +52,11 @@ class Call(ABC):
         """The temporary table to use in place of this one."""
         return None
 
+    def rewritten(self, sql: str) -> Steps[str]:
+        """SQL that the app wrote. At replay, the tables that it names lead to the workspace."""
+        yield from ()
+        return sql
+
     def fresh_items(self) -> dict[str, Any]:
         return snapshot(self.items) if self.items else {}
 

@@ -84,6 +84,8 @@ def request_claims(
         context |= caller
     if declaration.model is None:
         context["generated"] = True
+        if engine.request_filters:
+            context["filtered"] = True
     if binding.custom or ctx._ran_sql:
         context["custom"] = True
     if not binding.custom and binding.operation != "Delete":

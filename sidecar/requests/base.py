@@ -41,6 +41,17 @@ class Model(BaseModel):
         cls.__sidecar_options__ = _merged(cls, options, ModelOptions.__optional_keys__)
 
 
+def _keep_input(
+    data: Any, validate: core_schema.ValidatorFunctionWrapHandler, info: core_schema.ValidationInfo
+) -> Any:
+    if info.context is REPLAYING or not (type(data) is dict or isinstance(data, Mapping)):
+        return validate(data)
+    fields = snapshot(data)
+    request = validate(data)
+    _slot.__set__(request, capture(fields, request))
+    return request
+
+
 class Request(BaseModel, Generic[M]):
     __slots__ = ("__sidecar_given__",)
     model_config = ConfigDict(extra="forbid", hide_input_in_errors=True, protected_namespaces=())
@@ -88,17 +99,6 @@ def given_of(request: Request[Any]) -> Given | None:
 
 def _with_given(request: R, given: Given | None) -> R:
     _slot.__set__(request, given)
-    return request
-
-
-def _keep_input(
-    data: Any, validate: core_schema.ValidatorFunctionWrapHandler, info: core_schema.ValidationInfo
-) -> Any:
-    if info.context is REPLAYING or not (type(data) is dict or isinstance(data, Mapping)):
-        return validate(data)
-    fields = snapshot(data)
-    request = validate(data)
-    _slot.__set__(request, capture(fields, request))
     return request
 
 
