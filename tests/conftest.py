@@ -13,6 +13,8 @@ from tests.support.cluster import Cluster, find_bin
 from tests.support.databases import temporary_database, temporary_role
 from tests.support.pooler import running_pgbouncer
 
+pytest_plugins = ["tests.pagila"]
+
 settings.register_profile(
     "sidecar", derandomize=True, deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow]
 )

@@ -60,6 +60,7 @@ class Transaction:
     link: Link
     nested: bool
     pending: list[Statement]
+    _leading: int = 0
 
     @classmethod
     def begin(cls, pool: Pool, mode: str = "") -> Steps["Transaction"]:
@@ -72,8 +73,14 @@ class Transaction:
         pending, self.pending = self.pending, []
         if not pending and not statements:
             return []
+        self._leading = len(pending)
         replies: list[Reply] = yield Send(self.pool, [*pending, *statements])
         return replies[len(pending) :]
+
+    @property
+    def answered(self) -> list[Reply]:
+        """After `send` has failed, the replies to its statements before the one that failed."""
+        return self.link.answered[self._leading :]
 
     def commit(self, *last: Statement) -> Steps[list[Reply]]:
         return (yield from self.send(*last, Statement("RELEASE sidecar" if self.nested else "COMMIT")))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import psycopg
 
 from sidecar.database.failures import translate
-from sidecar.database.steps import Steps
+from sidecar.database.steps import Steps, Transaction
 from sidecar.database.wire import Reply, Statement
 from sidecar.errors import SidecarError
 from sidecar.pipeline import outcomes
@@ -19,6 +19,7 @@ from sidecar.pipeline.executing import (
     is_discreet,
     is_plain,
     matched_nothing,
+    may_be_stale,
     new_context,
 )
 from sidecar.pipeline.live import LiveCall
@@ -44,6 +45,7 @@ class Batch:
         self._waiting: list[_Waiting] = []
         self._waiting_bytes = 0
         self._discreet = False
+        self._prepared_afresh = False
         call.catch_up = self._flush
 
     def run(
@@ -64,7 +66,7 @@ class Batch:
                     raise failure from (None if self._discreet else error)
                 _blame(error, item)
                 raise
-        yield from self._flush()
+        yield from self._flush(last=True)
         if last and self._call.transaction:
             yield from last()
         yield from self._call.finish()
@@ -80,9 +82,6 @@ class Batch:
         self._discreet |= is_discreet(ctx)
         assert ctx._database is not None
         transaction = yield from call.begin(ctx._database)
-        if item == 0:
-            # A statement prepared before an ALTER TABLE would fail, and take the whole batch with it.
-            transaction.pending += transaction.link.forget_prepared()
         planned = plan_write(ctx, binding) if is_plain(call, ctx, binding) else None
         if planned is None or ctx._opened:
             result = yield from bracketed(call, ctx, binding, planned)
@@ -98,17 +97,16 @@ class Batch:
         if may_go_on or len(self._waiting) >= _MOST_WAITING or self._waiting_bytes > _MOST_WAITING_BYTES:
             yield from self._flush()
 
-    def _flush(self) -> Steps[None]:
+    def _flush(self, *, last: bool = False) -> Steps[None]:
         waiting, self._waiting, self._waiting_bytes = self._waiting, [], 0
         transaction = self._call.transaction
         if not waiting or transaction is None:
             return
-        statements: list[Statement] = [announcing(w.binding, w.plan, w.claims) for w in waiting]
-        leading = len(transaction.pending)
+        statements = [announcing(w.binding, w.plan, w.claims) for w in waiting]
         try:
-            replies = yield from transaction.send(*statements)
+            replies = yield from self._send(transaction, statements, whole=last and waiting[0].item == 0)
         except psycopg.Error as error:
-            answered = transaction.link.answered[leading:]
+            answered = transaction.answered
             for sent, reply in zip(waiting[:-1], answered, strict=False):
                 if not reply.affected:  # It was the first to fail, and may be why the other did.
                     yield from self._without_row(sent)
@@ -119,6 +117,22 @@ class Batch:
         for sent, reply in zip(waiting, replies, strict=True):
             found = reply if reply.affected else (yield from self._without_row(sent))
             self._deliver(sent.binding.reader.result(found))
+
+    def _send(self, transaction: Transaction, statements: list[Statement], whole: bool) -> Steps[list[Reply]]:
+        """A statement prepared before an ALTER TABLE can fail. Only a `whole` batch can then be sent again."""
+        if whole and not transaction.nested:
+            opening = transaction.pending
+            try:
+                return (yield from transaction.send(*statements))
+            except psycopg.Error as error:
+                if not may_be_stale(error):
+                    raise
+            yield from transaction.roll_back()
+            transaction.pending = opening
+        if not self._prepared_afresh:
+            self._prepared_afresh = True
+            transaction.pending += transaction.link.forget_prepared()
+        return (yield from transaction.send(*statements))
 
     def _without_row(self, sent: _Waiting) -> Steps[Reply]:
         try:

@@ -69,6 +69,11 @@ def is_plain(call: LiveCall, ctx: CrudContext, binding: Binding) -> bool:
     )
 
 
+def may_be_stale(error: psycopg.Error) -> bool:
+    """Whether the cause may be that the table has been altered."""
+    return (error.sqlstate or "").startswith(_STALE_STATES)
+
+
 def announcing(binding: Binding, plan: Plan, claims: str) -> Statement:
     params = plan.params()
     params.append(claims)
@@ -93,7 +98,7 @@ def _in_one_statement(
     except psycopg.Error as error:
         if is_lost_connection(error) and commits:
             raise outcome_unknown() from error
-        if (error.sqlstate or "").startswith(_STALE_STATES):
+        if may_be_stale(error):
             database.forget(binding.declaration.table)
             if may_retry and link.idle:
                 fresh = ctx._binding = yield from call.bind(binding.declaration, database)
