@@ -39,10 +39,14 @@ class Consumer:
         found = run(connection, SQL["register"], name).fetchall()
         self.position, self.turn = (found or run(connection, SQL["register"], name).fetchall())[0]
 
-    def next_batch(self) -> Batch | None:
-        """The next ids in order, or None if there are none for now."""
+    def newest(self) -> int:
+        return int(run(self.connection, SQL["newest"], self.name).fetchall()[0][0])
+
+    def next_batch(self, end: int | None) -> Batch | None:
+        """The next ids in order, up to `end`, or None if there are none for now."""
         # The order matters: an id up to `newest` that is not seen last belongs to a writer seen before.
         newest, has_gaps = run(self.connection, SQL["newest"], self.name).fetchall()[0]
+        newest = newest if end is None else min(newest, end)
         if newest <= self.position and not has_gaps:
             return None
         writers = _writers(self.connection)

@@ -35,12 +35,14 @@ class EventRecord(BaseModel):
     context: str | None = None
     meta: str | None = None
     idempotency_key: str | None = None
+    sealed: str | None = None
+    """In an export: the event's part in the seals."""
     manifest: str | None = None
     """On a few events of an export or a relay: the log's tables and layouts."""
 
     def __eq__(self, other: object) -> bool:
-        """An event is the same whether or not a manifest rides on it."""
-        rider = {"manifest": None}
+        """An event is the same whatever rides on it."""
+        rider = {"sealed": None, "manifest": None}
         return isinstance(other, EventRecord) and self.__dict__ | rider == other.__dict__ | rider
 
     def __hash__(self) -> int:

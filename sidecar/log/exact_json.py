@@ -19,7 +19,7 @@ decode = json.JSONDecoder(parse_float=Decimal, parse_int=_whole_number).decode
 
 
 def parse_json(text: str | None) -> Any:
-    """Fractions become Decimals. A value nested too deeply stays text, or one writer could stop all readers."""
+    """Fractions become Decimals. Too deep a value stays text, or one writer could stop all readers."""
     if text is None:
         return None
     if text.count("[") + text.count("{") > MAX_DEPTH and _depth(text) > MAX_DEPTH:

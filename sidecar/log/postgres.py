@@ -1,6 +1,6 @@
 """The log in a PostgreSQL database, as an EventStore."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 import psycopg
@@ -8,6 +8,7 @@ import psycopg
 from sidecar.database.failures import translated, unreachable
 from sidecar.database.sessions import Connection
 from sidecar.log.events import CrudEvent
+from sidecar.log.loading import append_events
 from sidecar.log.reading import read_events
 from sidecar.log.store import Selection
 
@@ -20,7 +21,7 @@ class PostgresStore:
         self._database = database
 
     @contextmanager
-    def _connection(self) -> Iterator[Connection]:
+    def connection(self) -> Iterator[Connection]:
         try:
             opened = (
                 psycopg.connect(self._database, autocommit=True, prepare_threshold=None)
@@ -33,5 +34,10 @@ class PostgresStore:
             yield connection
 
     def read(self, selection: Selection) -> Iterator[CrudEvent]:
-        with self._connection() as connection:
+        with self.connection() as connection:
             yield from read_events(connection, selection)
+
+    def append(self, events: Iterable[CrudEvent]) -> None:
+        """Keeps a copy of one log, for reading and replay. It writes no table but the log's own."""
+        with self.connection() as connection:
+            append_events(connection, events)

@@ -44,10 +44,11 @@ def read_event(connection: Connection, event_id: int, *, max_changes: int | None
 
 
 def read_entries(
-    connection: Connection, selection: Selection, ids: Sequence[int] | None = None
+    connection: Connection, selection: Selection, ids: Sequence[int] | None = None, *, sealed: bool = False
 ) -> Generator[Entry, None, None]:
     """With `max_changes`, an entry holds at least one change over that number if its event does."""
     with snapshot(connection), closing(_Reader(connection, selection, ids)) as reader:
+        reader.parts["sealed"] = SQL["sealed"] if sealed else Text("NULL")
         for row in reader.row_history() if selection.key is not None else reader.pages():
             yield reader.entry(row)
 

@@ -12,12 +12,15 @@ json_build_array(c.position, c.table_id, c.layout_id, c.nested, c.key, c.old_key
                  c.masked_changed, c.drifted::text, c.erased);
 
 -- name: page
-SELECT {event_columns}, (
+SELECT {event_columns}, {sealed}, (
     SELECT json_agg({change_array} ORDER BY c.position)::text FROM (
         SELECT * FROM sidecar.change c WHERE c.token >= e.token AND c.token <= e.token AND {scope}
         ORDER BY c.token LIMIT {changes}) c)
 FROM (SELECT * FROM sidecar.event e WHERE {conditions} ORDER BY e.id {direction} LIMIT {limit}) e
 ORDER BY e.id {direction};
+
+-- name: sealed
+(SELECT jsonb_agg(s ORDER BY s.seal)::text FROM sidecar.sealed_event s WHERE s.event_id = e.id);
 
 -- name: touches_table
 (e.table_id = ANY ({tables}) OR (
@@ -37,7 +40,7 @@ WITH touched AS (
 ), named AS (
     SELECT token FROM sidecar.event
     WHERE table_id = ANY ({tables}) AND key = {key} AND (rows_updated = 0 OR event_type = 'Erase'))
-SELECT {event_columns}, found.changes
+SELECT {event_columns}, NULL, found.changes
 FROM (touched FULL JOIN named USING (token)) found,
 LATERAL (SELECT * FROM sidecar.event e WHERE e.token = found.token OFFSET 0) e
 WHERE {conditions} ORDER BY e.id {direction} LIMIT {limit};

@@ -26,9 +26,9 @@ CHANGE_COLUMNS = (
 def event_from_row(
     row: Row, names: Mapping[int, str], changes: tuple[RowChange, ...], *, with_record: bool
 ) -> CrudEvent:
-    """`row` is `event_columns` of reading.sql."""
+    """`row` is `event_columns` and `sealed` of reading.sql."""
     key, request_type = row[2], row[5]
-    token, xid, began, table_id, body, context, meta, idempotency_key = row[14:22]
+    token, xid, began, table_id, body, context, meta, idempotency_key, sealed = row[14:23]
     record = None
     if with_record:
         record = EventRecord(
@@ -40,6 +40,7 @@ def event_from_row(
             context=context,
             meta=meta,
             idempotency_key=idempotency_key,
+            sealed=sealed,
         )
     return CrudEvent(
         id=row[0],

@@ -15,7 +15,7 @@ from sidecar.log.points import Point
 
 
 class Entry(NamedTuple):
-    """An event with its changes apart, so that millions of them can stream. Read them before the next entry."""
+    """An event with its changes apart, so that millions can stream. Read them before the next entry."""
 
     head: CrudEvent
     changes: Iterable[RowChange]

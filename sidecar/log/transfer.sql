@@ -1,0 +1,24 @@
+-- name: totals
+SELECT count(*), coalesce(max(token), 0) FROM sidecar.event;
+
+-- name: side_tables
+SELECT c.relname, string_agg(quote_ident(a.attname), ', ' ORDER BY a.attnum)
+FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+WHERE c.relnamespace = 'sidecar'::regnamespace AND c.relkind = 'r'
+  AND c.relname <> ALL ('{migration,origin,tracked,layout,unlogged,event,change}')
+GROUP BY c.relname ORDER BY c.relname;
+
+-- name: batch_end
+SELECT max(id), count(*) FROM (SELECT id FROM sidecar.event WHERE id > $1 ORDER BY id LIMIT $2) batch;
+
+-- name: events
+SELECT {columns} FROM sidecar.event WHERE {chosen} ORDER BY id;
+
+-- name: changes
+-- See reading.sql for why the token is compared as a range.
+SELECT c.* FROM (SELECT token FROM sidecar.event WHERE {chosen} ORDER BY id) e,
+LATERAL (SELECT {columns} FROM sidecar.change WHERE token >= e.token AND token <= e.token
+         ORDER BY token OFFSET 0) c;
+
+-- name: analyze
+ANALYZE sidecar.event, sidecar.change;
