@@ -1,4 +1,4 @@
-"""Tells from a statement's text whether it needs a context. A wrong "no" loses the user, so doubt means yes."""
+"""Whether a statement needs a context, by its text. A wrong "no" loses the user, so doubt means yes."""
 
 import re
 from enum import Enum

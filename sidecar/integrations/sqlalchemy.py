@@ -26,6 +26,8 @@ if TYPE_CHECKING:  # They need greenlet, which an app with no async engine may l
     from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession, async_scoped_session
     from sqlalchemy.orm import scoped_session
 
+    _Scoped = scoped_session[Any] | async_scoped_session[Any]
+
 __all__ = ["attributed"]
 
 _INSTALLED = "sidecar_installed"
@@ -37,7 +39,7 @@ _block_numbers = itertools.count()
 
 
 def attributed(
-    target: "Session | Connection | AsyncSession | AsyncConnection | scoped_session[Any] | async_scoped_session[Any]",
+    target: "Session | Connection | AsyncSession | AsyncConnection | _Scoped",
     user: User | None,
     *,
     remote_ip: str | None = None,
