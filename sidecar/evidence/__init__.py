@@ -1,0 +1,1 @@
+"""The log as evidence: sealing it, and erasing and pruning it without breaking the seals."""
