@@ -1,0 +1,1 @@
+"""Rows as they were, and which event made them so."""

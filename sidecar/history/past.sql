@@ -1,0 +1,25 @@
+-- name: point
+SELECT layout_id, last_event FROM sidecar.point_in_history($1::integer, $2::bigint, coalesce($3::timestamptz, clock_timestamp()));
+
+-- name: drift
+SELECT sidecar.drift_at(l, $2::bigint)::text FROM sidecar.layout l WHERE l.id = $1::integer;
+
+-- name: columns
+-- A domain's values are read as its base type's, and a dropped type's as text.
+SELECT c.id, c.name, coalesce((
+    WITH RECURSIVE chain AS (
+        SELECT t.oid, t.typbasetype FROM pg_catalog.pg_type t
+        WHERE t.oid = pg_catalog.to_regtype(c.type)
+        UNION ALL
+        SELECT t.oid, t.typbasetype FROM chain JOIN pg_catalog.pg_type t ON t.oid = chain.typbasetype)
+    SELECT oid FROM chain WHERE typbasetype = 0), 25), c.place, c.hidden, c.name_in_image
+FROM sidecar.layout l, sidecar.columns_in_image(l, $2::text::jsonb, $3::text::jsonb) WITH ORDINALITY c
+WHERE l.id = $1::integer ORDER BY c.ordinality;
+
+-- name: rows
+-- Keys made of whole numbers are valid JSON, which sorts them by value.
+SELECT r.key, r.event_id, r.position, r.image, r.drifted::text, r.erased
+FROM sidecar.layout l, sidecar.vouched_images(l, $2::bigint, $3::text, $4::boolean) r
+WHERE l.id = $1::integer
+ORDER BY CASE WHEN r.key ~ '^(-?[1-9][0-9]*|0|\[(-?[1-9][0-9]*|0)(, (-?[1-9][0-9]*|0))*\])$' THEN r.key::jsonb END,
+         r.key, r.event_id, r.position;

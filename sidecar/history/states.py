@@ -1,0 +1,58 @@
+"""A table's rows as they were, as Python values."""
+
+import json
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from decimal import Decimal
+from typing import Any
+
+import psycopg
+from psycopg import pq
+from psycopg.adapt import Transformer
+
+from sidecar.database.sessions import Connection, snapshot
+from sidecar.errors import InvalidRequest
+from sidecar.history.past import Cells, Hidden, Past
+from sidecar.log.points import Point
+
+_JSON_TYPES = (114, 3802)
+_INTERVAL_TYPE = 1186
+
+
+def as_of(
+    connection: Connection, table: str, key: object = ..., *, at: Point, partial: bool = False
+) -> Iterator[dict[str, Any]]:
+    """Streams the rows as they were just after `at`, under the column names of that time.
+
+    `partial` leaves out rows with a suppressed write, which are otherwise an error.
+    """
+    if at is None:
+        raise InvalidRequest("`at` is None. Give an event's id or a time.")
+    with snapshot(connection):
+        yield from rows_of(Past.at(connection, table, at), key, partial=partial)
+
+
+def rows_of(past: Past, key: object, *, partial: bool, exact: bool = False) -> Generator[dict[str, Any], None, None]:
+    load = row_loader(past, exact=exact)
+    with closing(past.versions(None if key is ... else past.model_id(key), partial=partial)) as versions:
+        for version in versions:
+            yield load(version.cells)
+
+
+def row_loader(past: Past, *, exact: bool = False) -> Callable[[Cells], dict[str, Any]]:
+    """`exact` loads JSON numbers as Decimal and intervals as text, where Python's usual types would round."""
+    transformer, encoding = Transformer(past.connection), past.connection.info.encoding
+
+    def load(text: str | None, oid: int) -> Any:
+        if isinstance(text, Hidden):
+            return text.value
+        if text is None or (exact and oid == _INTERVAL_TYPE):
+            return text
+        try:
+            if exact and oid in _JSON_TYPES:
+                return json.loads(text, parse_float=Decimal)
+            return transformer.get_loader(oid, pq.Format.TEXT).load(text.encode(encoding))
+        except (psycopg.DataError, ValueError, RecursionError):
+            return text  # Python has no type for it, as with the date `infinity`.
+
+    return lambda cells: {column.name: load(cells[column.id], column.type_oid) for column in past.columns}
