@@ -36,6 +36,9 @@ if TYPE_CHECKING:
     from sidecar.requests.base import Query as Query
     from sidecar.requests.base import Save as Save
     from sidecar.requests.base import Update as Update
+    from sidecar.requests.querying import Join as Join
+    from sidecar.requests.querying import Or as Or
+    from sidecar.requests.querying import Where as Where
     from sidecar.requests.rules import Audit as Audit
     from sidecar.requests.rules import Column as Column
     from sidecar.requests.rules import Default as Default
@@ -71,6 +74,7 @@ _NAMES = {
     "rendering": "html_dump",
     "replay.report": "Difference Report",
     "requests.base": "Model Create Update Patch Delete Save Query",
+    "requests.querying": "Join Or Where",
     "requests.rules": "User Audit SoftDelete Column Default IfGiven Unwritten",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
