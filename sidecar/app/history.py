@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import AsyncIterator, Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -56,11 +55,20 @@ class History(Base):
             return read_event(opened, event_id)
 
     def as_of(
-        self, model: ModelRef, key: Any = ..., *, at: Point, connection: str | None = None
+        self,
+        model: ModelRef,
+        key: Any = ...,
+        *,
+        at: Point,
+        partial: bool = False,
+        connection: str | None = None,
     ) -> Iterator[dict[str, Any]]:
-        """Streams the table's rows, or the one row if it existed, as they were just after `at`."""
+        """Streams the table's rows, or the one row if it existed, as they were just after `at`.
+
+        A row with a suppressed write is an error, unless `partial` leaves it out.
+        """
         with self._chosen(model, connection).pool.connection() as opened:
-            yield from as_of(opened, table_name(model), scope_of(model, key)[1], at=at)
+            yield from as_of(opened, table_name(model), scope_of(model, key)[1], at=at, partial=partial)
 
     def blame(
         self, model: ModelRef, key: Any, *, at: Point | None = None, connection: str | None = None
@@ -116,8 +124,9 @@ class History(Base):
         self, name: str, store: EventStore, *, wait: bool = True, connection: str | None = None
     ) -> int:
         stop = threading.Event()
-        relay = partial(self.relay, name, store, wait=wait, stop=stop, connection=connection)
-        return await in_thread(relay, interrupt=stop.set)
+        return await in_thread(
+            lambda: self.relay(name, store, wait=wait, stop=stop, connection=connection), interrupt=stop.set
+        )
 
     events_async = iterator_twin(events)
     event_async = in_thread_twin(event)

@@ -1,0 +1,31 @@
+-- name: records
+-- $1: the layouts. A large body is left out, since it would come again with each change.
+SELECT e.id, e.event_type, e.table_id, e.key, e.request_type, e.request_version,
+       CASE WHEN small THEN e.body::text END, CASE WHEN small OR e.body IS NULL THEN e.context::text END,
+       e.user_id, e.user_name, e.remote_ip,
+       c.table_id, c.key, c.old_key, c.old, c.new, c.nested, (c.drifted -> 'columns')::text
+FROM sidecar.event e
+{join} sidecar.change c ON c.token = e.token AND c.layout_id = ANY ($1::integer[]) {only},
+LATERAL (SELECT pg_column_size(e.body) + coalesce(pg_column_size(e.context), 0) < 2000) size (small)
+ORDER BY e.id, c.position;
+
+-- name: of_rows
+AND c.ctid = ANY (ARRAY(
+    SELECT found.ctid FROM unnest($2::integer[], $3::text[]) wanted (table_id, key), LATERAL (
+        SELECT ctid FROM sidecar.change WHERE table_id = wanted.table_id AND key = wanted.key
+        UNION ALL
+        SELECT ctid FROM sidecar.change WHERE table_id = wanted.table_id AND old_key = wanted.key) found
+    UNION ALL
+    SELECT ctid FROM sidecar.change WHERE table_id = ANY (ARRAY(SELECT DISTINCT unnest($2::integer[]))) AND key IS NULL));
+
+-- name: large
+SELECT body::text, context::text FROM sidecar.event WHERE id = $1::bigint;
+
+-- name: times
+SELECT event_date, transaction_began FROM sidecar.event WHERE id = $1::bigint;
+
+-- name: tangled
+SELECT e.context ->> 'custom' IS NOT NULL OR EXISTS (
+    SELECT FROM sidecar.change c WHERE c.token = e.token AND c.key IS NOT NULL
+    GROUP BY c.table_id, c.key HAVING count(*) > 1 OR count(c.old_key) > 0)
+FROM sidecar.event e WHERE e.id = $1::bigint;

@@ -1,0 +1,227 @@
+"""Undoes an event, or its whole transaction, as a new Revert event."""
+
+from collections.abc import Iterator
+from itertools import groupby, islice
+from typing import Any, NamedTuple
+
+import psycopg
+
+from sidecar.catalog.images import Cells, join_image, split_image
+from sidecar.catalog.tables import Table
+from sidecar.database.sessions import Actor, Connection, attribute, no_progress, run
+from sidecar.errors import Conflict, InvalidRequest, NotFound, ReplayError
+from sidecar.pipeline.engine import Engine
+from sidecar.replay.applying import Applier
+from sidecar.replay.chains import Net, changed_places, net_effects
+from sidecar.replay.deriving import Deriver
+from sidecar.replay.findings import Findings
+from sidecar.replay.operations import refuse_drift
+from sidecar.replay.records import Change
+from sidecar.replay.report import Report
+from sidecar.replay.scopes import live_images, locked_scope, streamed
+from sidecar.replay.triggers import Triggers
+from sidecar.requests.declaration import table_of
+from sidecar.sqlfile import statements_beside
+
+SQL = statements_beside(__file__)
+
+
+class _Half(NamedTuple):
+    """A change, as one key saw it."""
+
+    key: str
+    event: int
+    old: str | None
+    new: str | None
+    nested: bool
+    masked_changed: list[str] | None
+    erased: list[str] | None
+    unlogged: bool
+
+
+class Revert:
+    def __init__(
+        self, connection: Connection, engine: Engine, event_id: int, whole_transaction: bool
+    ) -> None:
+        self._connection, self._engine, self._event_id = connection, engine, event_id
+        self._whole_transaction = whole_transaction
+        self._triggers = Triggers(connection)
+        self._stamps: dict[int, set[int]] = {}
+        """By table, the places that its triggers have been seen to stamp."""
+
+    def run(self, *, dry_run: bool, user: Actor | None) -> Report:
+        connection = self._connection
+        self._targets, names = self._find_targets()
+        if not names:
+            return Report(
+                len(self._targets), applied=not dry_run, notes=[f"Event {self._event_id} changed no row."]
+            )
+        with locked_scope(connection, names, writing=not dry_run) as scope:
+            refuse_drift(scope)
+            if self._find_targets() != (self._targets, names):
+                raise Conflict(f"The log changed under event {self._event_id}. Try again.")
+            self._undone, self._deriver = (
+                self._undone_since(),
+                Deriver(scope.tables, self._triggers, lambda note: None),
+            )
+            findings = Findings(scope.tables)
+            report = Report(len(self._targets), differences=findings.differences)
+            with connection.transaction(force_rollback=True):
+                for table in scope.tables.values():
+                    for key, halves, live in self._histories(table):
+                        findings.add(
+                            table.id, key, self._undo(table, halves, live), live, live, self._event_id
+                        )
+                        report.rows += 1
+            if not dry_run:
+                attribute(connection, user)
+                try:
+                    Applier(connection, findings, report, no_progress).apply(
+                        "Revert", {"reverted": self._targets}
+                    )
+                except ReplayError as error:
+                    raise Conflict(f"Event {self._event_id} cannot be reverted. {error.args[0]}") from None
+        return report
+
+    def _find_targets(self) -> tuple[list[int], list[str]]:
+        """The events to undo, and the tables that they wrote."""
+        found = run(self._connection, SQL["targets"], self._event_id, self._whole_transaction).fetchall()
+        if not found:
+            raise NotFound(f"There is no event {self._event_id}. `sidecar history` lists the events.")
+        for event, kind, _, current, split in found:
+            if kind in ("Baseline", "Erase"):
+                raise InvalidRequest(f"Event {event} is a {kind}, which cannot be reverted.")
+            if not current:
+                raise Conflict(
+                    f"Event {event} is from before a table's last baseline, or it is not tracked now."
+                )
+            if split and self._whole_transaction:
+                raise Conflict(f"Part of the transaction of event {event} has been pruned.")
+        return [row[0] for row in found], sorted({name for row in found for name in row[2] or ()})
+
+    def _undone_since(self) -> set[int]:
+        """Later events that have been reverted, and their Reverts: together they changed nothing."""
+        undone: set[int] = set()
+        for event, reverted in run(self._connection, SQL["later_reverts"], self._targets[0]):
+            if event not in undone and event not in self._targets and min(reverted) > self._targets[-1]:
+                undone |= {event, *reverted}
+        return undone
+
+    def _histories(self, table: Table) -> Iterator[tuple[str, list[_Half], str | None]]:
+        """Each row that is to be undone, with all its changes since, and as it is now."""
+        pages = streamed(self._connection, SQL["halves"], table.id, table.layout_id, self._targets)
+        halves = (_Half._make(row) for page in pages for row in page)
+        rows = ((key, list(group)) for key, group in groupby(halves, lambda half: half.key))
+        while chunk := list(islice(rows, 2000)):
+            found = live_images(self._connection, table, [key for key, _ in chunk])
+            live = dict(found)
+            if len(live) < len(found):
+                raise Conflict(
+                    f"Several rows of {table.name} share a key, so a revert cannot tell them apart."
+                )
+            yield from ((key, history, live.get(key)) for key, history in chunk)
+
+    def _undo(self, table: Table, halves: list[_Half], live: str | None) -> str | None:
+        row = f"{table.name} {halves[0].key}"
+        ours = [half for half in halves if half.event in self._targets]
+        effects = [
+            (event, _net(table, list(group))) for event, group in groupby(halves, lambda half: half.event)
+        ]
+        own = [net for event, net in effects if event in self._targets]
+        old, new = own[0].old, own[-1].new
+        self._check_known(table, row, ours, old, new)
+        if old == new:
+            return live
+        loose = {table.places[c] for c in table.stored if table.columns[c].generated or c in table.ignored}
+        wanted = (
+            changed_places(old, new) - loose if old is not None else set(range(len(table.stored))) - loose
+        )
+        overtaken: set[int] = set()
+        for event, net in effects:
+            if event not in self._targets and event not in self._undone and net.old != net.new:
+                if net.old is None or net.new is None:
+                    raise self._blocked(
+                        f"event {event} has {'deleted' if net.old else 'inserted'} {row} since"
+                    )
+                clashing = wanted & changed_places(net.old, net.new)
+                overtaken |= clashing
+                for place in sorted(clashing - self._automatic(table, net, clashing)):
+                    raise self._blocked(f"event {event} has changed {table.stored[place]} of {row} since")
+        if (live is None) != (new is None) or (wanted - overtaken) & changed_places(live, new):
+            raise self._blocked(f"{row} is not as the log has it. Run `sidecar verify`")
+        if old is None or live is None:
+            return old
+        return join_image(self._restored(table, split_image(old), split_image(live), wanted, overtaken))
+
+    def _check_known(
+        self, table: Table, row: str, ours: list[_Half], old: str | None, new: str | None
+    ) -> None:
+        if ours[0].unlogged:
+            raise self._blocked(f"{row} has had a write that was not recorded")
+        for half in ours if old is not None else ():
+            for column in half.masked_changed or ():
+                raise self._blocked(
+                    f"it changed the masked {column} of {row}, whose old value is not in the log"
+                )
+            for column in half.erased or ():
+                if new is None or table.places[column] in changed_places(old, new):
+                    raise self._blocked(f"{column} of {row} has been erased")
+
+    def _restored(
+        self, table: Table, old: Cells, live: Cells, wanted: set[int], overtaken: set[int]
+    ) -> Cells:
+        cells = [old[place] if place in wanted - overtaken else cell for place, cell in enumerate(live)]
+        if version := self._model_rules(table).get("version_column"):
+            # Going back to an old number would let a stale request through.
+            place = table.places[version]
+            cells[place] = str(int(live[place] or 0) + 1) if place in wanted else live[place]
+        derived = overtaken - self._stamps.get(table.id, set()) - self._managed(table)
+        if derived and (again := self._probe(table, live, cells, wanted - overtaken)):
+            cells = [again[place] if place in derived else cell for place, cell in enumerate(cells)]
+        return cells
+
+    def _automatic(self, table: Table, later: Net, clashing: set[int]) -> set[int]:
+        """Of the cells that a later event changed too, those that a trigger or Sidecar set for it."""
+        stamps = self._stamps.setdefault(table.id, set())
+        known = self._managed(table) | stamps
+        if clashing <= known or not table.has_row_triggers or later.old is None or later.new is None:
+            return known
+        old, new, changed = (
+            split_image(later.old),
+            split_image(later.new),
+            changed_places(later.old, later.new),
+        )
+        stamps |= self._deriver.stamped(Change(table.id, "", None, later.old, later.new, False)) & changed
+        derived = set()
+        for place in clashing - known - stamps:
+            again = self._probe(table, old, new, changed - {place})
+            derived |= {place} if again and again[place] == new[place] else set()
+        return known | stamps | derived
+
+    def _probe(self, table: Table, old: Cells, new: Cells, assigned: set[int]) -> Cells | None:
+        try:
+            return self._triggers.probe(
+                table, old, [new[p] if p in assigned else c for p, c in enumerate(old)], assigned
+            )
+        except psycopg.DatabaseError:
+            return None
+
+    def _model_rules(self, table: Table) -> Any:
+        names = (table.name, f"{table.schema}.{table.relname}")
+        return next((m.__sidecar_options__ for m in self._engine.models if table_of(m) in names), {})
+
+    def _managed(self, table: Table) -> set[int]:
+        rules = self._model_rules(table)
+        audit = rules.get("audit")
+        names = [rules.get("version_column"), *((audit.modified_at, audit.modified_by) if audit else ())]
+        return {table.places[name] for name in names if name}
+
+    def _blocked(self, reason: str) -> Conflict:
+        return Conflict(f"Event {self._event_id} cannot be reverted: {reason}. Nothing was changed.")
+
+
+def _net(table: Table, halves: list[_Half]) -> Net:
+    if len(halves) == 1:
+        return Net(halves[0].old, halves[0].new)
+    changes = [Change(table.id, half.key, None, half.old, half.new, half.nested) for half in halves]
+    return net_effects(changes).get((table.id, halves[0].key), Net())

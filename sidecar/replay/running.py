@@ -1,0 +1,253 @@
+"""Takes each event through today's code, or through its images where that is the rule."""
+
+from collections import Counter
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+from sidecar.database.sessions import Connection, run
+from sidecar.errors import ReplayError
+from sidecar.log.events import REQUEST_EVENTS
+from sidecar.pipeline.binding import Binding
+from sidecar.pipeline.calls import Call
+from sidecar.pipeline.engine import Engine
+from sidecar.replay.coercion import Coercer
+from sidecar.replay.deriving import Deriver
+from sidecar.replay.folding import Folder, Outcome, as_recorded
+from sidecar.replay.handlers import Handlers, NotRerunnable
+from sidecar.replay.intents import Calling, Intent, Intents, own_changes
+from sidecar.replay.reconciling import Reconciled, agrees
+from sidecar.replay.records import Change, Reader, Record
+from sidecar.replay.rerunning import NeedsWorkspace, Rerunner, stopped
+from sidecar.replay.scopes import Scope
+from sidecar.replay.spill import Row
+from sidecar.replay.triggers import Triggers
+from sidecar.requests.recording import Json
+from sidecar.sqlfile import statements_beside
+
+SQL = statements_beside(__file__)
+
+
+@dataclass(frozen=True)
+class Code:
+    """The app whose code a build runs."""
+
+    engine: Engine
+    database: str
+    allow_other_tables: bool = False
+
+
+@dataclass(slots=True)
+class _InWorkspace:
+    """A request that cannot be prepared until the rows before it are built."""
+
+    record: Record
+    context: Json
+    binding: Binding
+    own: list[Change]
+
+
+_Prepared = Intent | _InWorkspace | None
+
+
+class CodeRunner:
+    def __init__(
+        self, connection: Connection, code: Code, scope: Scope, reader: Reader, folder: Folder
+    ) -> None:
+        self.notes: Counter[str] = Counter()
+        self._connection, self._code, self._scope, self._reader, self._folder = (
+            connection,
+            code,
+            scope,
+            reader,
+            folder,
+        )
+        self._triggers, self._coercer = Triggers(connection), Coercer(connection)
+        self._rerunner = Rerunner(connection, code.engine, code.database, scope, reader)
+        self._deriver = Deriver(scope.every_table, self._triggers, self._note)
+        self._intents = Intents(self._rerunner, self._coercer, self._deriver, self._note)
+        self._streamed: Collection[int] = scope.tables
+        self._erased_rows: set[Row] = set()
+        self.handlers: Handlers | None = None
+
+    def open_workspace(self) -> Handlers:
+        """From here on, every table must be built."""
+        connection, scope = self._connection, self._scope
+        blind = dict(run(connection, SQL["blind_until"]).fetchall())
+        self.handlers = Handlers(
+            connection, scope, self._rerunner, self._reader, self._triggers, blind, self._note
+        )
+        self._references = run(connection, SQL["references"], list(scope.every_table)).fetchall()
+        self._folder.watcher, self._streamed = self.handlers.workspace, scope.every_table
+        return self.handlers
+
+    def run_page(self, records: list[Record]) -> None:
+        folder, record = self._folder, None
+        try:
+            prepared = []
+            for record in records:
+                skipped = record.type not in REQUEST_EVENTS or (folder.asides and folder.is_aside(record))
+                prepared.append(None if skipped else self._prepare(record))
+            self._coercer.fetch_expected()
+            for record, request in zip(records, prepared, strict=True):
+                if type(request) is Intent and request.agrees and folder.idle:
+                    continue
+                if record.type == "Replay":
+                    self._pass_replay(record)
+                elif request is not None or not folder.idle:
+                    self._run(record, request, partial(folder.fold, record), record)
+            self._coercer.forget_some()
+        except Exception as error:
+            raise (stopped(record, error) if record else error) from error
+
+    def run_again(self, at: Record, record: Record, rows: Collection[Row] | None = None) -> None:
+        """Runs an event out of its turn, on the rows as they are built by now."""
+        try:
+            request = self._prepare(record) if record.type in REQUEST_EVENTS else None
+            inserts = [change for change in record.changes if change.old is None and change.key is not None]
+            for change in inserts:
+                if self.handlers:
+                    self.handlers.workspace.show(change.target, None)  # Its insert takes that row's place.
+            self._run(record, request, partial(self._folder.refold, at, record, rows), at)
+            for change in inserts:
+                state = self._folder.states.get(change.target)
+                if self.handlers:
+                    self.handlers.workspace.show(change.target, state.built if state else change.new)
+        except Exception as error:
+            raise stopped(record, error) from error
+
+    def _note(self, text: str) -> None:
+        self.notes[text] += 1
+
+    def _prepare(self, record: Record) -> _Prepared:
+        """None if the event's images stand."""
+        rerunner = self._rerunner
+        record = self._reader.whole(record)
+        context = rerunner.context_of(record)
+        own = own_changes(record, record.table or 0)
+        custom = "custom" in context
+        if not own and not custom and not self._lacks_own_change(record):
+            return None
+        if "erased" in context or "opaque" in context:
+            self._erased_rows.update(change.target for change in record.changes if "erased" in context)
+            self._note(f"{record.request_type} held erased or secret values, so its images were used")
+            return None
+        binding = rerunner.binding_of(record, context)
+        if not binding.custom and (binding.table.id != record.table or not own):
+            if custom and binding.table.id == record.table:
+                return None  # Its handler is gone, and it wrote nothing of its own here.
+            self._check_tables(record, [binding.table.id])
+            own = []
+        if own and not binding.custom:
+            with suppress(NeedsWorkspace):
+                return self._intent(rerunner.call, _InWorkspace(record, context, binding, own))
+        if self.handlers is None:
+            raise NeedsWorkspace
+        return _InWorkspace(record, context, binding, own)
+
+    def _lacks_own_change(self, record: Record) -> bool:
+        """A request that wrote something must have written its own table. Its type is only a claim."""
+        table = record.table or 0
+        if not record.changes or self._scope.key is not None or table not in self._streamed:
+            return False
+        if record.id <= self._scope.layouts[table].since_event or record.type == "Delete":
+            return False
+        return not run(self._connection, SQL["wrote_table"], record.id, table).rowcount
+
+    def _intent(self, call: Call, request: _InWorkspace) -> Intent | None:
+        try:
+            return self._intents.prepare(call, request.record, request.context, request.binding, request.own)
+        except Exception:
+            if "masked" not in request.context:
+                raise
+            self._note(
+                f"{request.record.request_type} cannot run without its secrets, so its images were used"
+            )
+            return None
+
+    def _run(self, record: Record, request: _Prepared, fold: Callable[..., None], at: Record) -> None:
+        if request is None:
+            fold(self._deriver.from_images)
+        elif isinstance(request, Intent):
+            fold(self._outcome(request, lambda work: work(self._rerunner.call)))
+        else:
+            assert self.handlers is not None
+            asides = self._folder.asides
+            as_built = all(asides.pending(change.target, at.id) for change in record.changes)
+            self.handlers.workspace.catch_up(at.id, as_built=as_built)
+            try:
+                if request.own and not request.binding.custom:
+                    self._run_filtered(self.handlers, request, fold, at)
+                else:
+                    self._run_handler(self.handlers, request, fold, at)
+            except NotRerunnable as reason:
+                self._note(f"{record.request_type} {reason}, so its images were used")
+                fold(self._deriver.from_images)
+
+    def _outcome(self, intent: Intent, calling: Calling) -> Outcome:
+        return partial(self._intents.row_after, calling, intent)
+
+    def _run_filtered(
+        self, handlers: Handlers, request: _InWorkspace, fold: Callable[..., None], at: Record
+    ) -> None:
+        """A plain request whose filters read the database. What they wrote comes from its images."""
+        calling = partial(handlers.run, request.record, request.context)
+        intent = handlers.checked(
+            request.record, at.id, lambda: calling(lambda call: self._intent(call, request))
+        )
+        fold(self._deriver.from_images if intent is None else self._outcome(intent, calling))
+
+    def _run_handler(
+        self, handlers: Handlers, request: _InWorkspace, fold: Callable[..., None], at: Record
+    ) -> None:
+        record, context = request.record, request.context
+        if "masked" in context:
+            raise NotRerunnable("cannot run without its secrets")
+        today = partial(handlers.changes_today, record, context, request.binding)
+        try:
+            first = today()
+        except NotRerunnable:
+            raise
+        except Exception:
+            first = handlers.checked(record, at.id, today)
+        if agrees(first, record.changes):
+            return fold(self._deriver.from_images)
+        runs = (first, handlers.checked(record, at.id, today))
+        self._check_tables(record, [change.table for change in first if not change.nested])
+        merged = Reconciled(
+            self._scope.every_table, self._deriver, record.changes, runs, handlers.managed, self._references
+        )
+        extra = {}
+        for row, net in merged.unrecorded().items():
+            state = self._folder.states.get(row)
+            extra[row] = (net.old, merged.row_after(row, state.built if state else net.old, None))
+        fold(self._deriver.from_images, merged.row_after)
+        for row, (before, after) in extra.items():
+            self._folder.put(at, row, before, after)
+        return None
+
+    def _check_tables(self, record: Record, written: Collection[int]) -> None:
+        for table in set(written) - {change.table for change in record.changes}:
+            if record.id <= self._scope.layouts[table].since_event:
+                raise NotRerunnable(f"writes {self._scope.every_table[table].name}, whose baseline is later")
+            if not self._code.allow_other_tables:
+                raise ReplayError(
+                    f"today's code would write {self._scope.every_table[table].name}, "
+                    "which the event did not. If that is meant, pass --allow-other-tables"
+                )
+
+    def _pass_replay(self, record: Record) -> None:
+        """An earlier replay pins nothing: today's code is asked afresh, unless what it ran is gone."""
+        layouts, folder = self._scope.layouts, self._folder
+        reran = self._rerunner.context_of(record).get("reran")
+        original = self._reader.one(reran, self._streamed) if reran else None
+        parts: dict[bool, list[Change]] = {True: [], False: []}
+        for change in record.changes:
+            layout = layouts[change.table]
+            gone = record.id <= layout.pinned_until or bool(reran and reran <= layout.since_event)
+            parts[gone or change.target in self._erased_rows].append(change)
+        folder.fold(record._replace(changes=parts[True]), as_recorded)
+        folder.fold(record._replace(changes=parts[False]), None, follow=original is not None)
+        if original is not None and parts[False]:
+            self.run_again(record, original, {change.target for change in parts[False]})
