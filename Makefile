@@ -4,7 +4,7 @@ PYTEST_ARGS ?= -n auto
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo test test-packaging lint setup
+.PHONY: bench demo test test-packaging lint setup
 
 demo: .venv/.demo-installed
 	@$(BIN)/sidecar demo
@@ -14,6 +14,9 @@ test: setup
 
 test-packaging: setup
 	$(BIN)/python -m pytest -m packaging tests/test_packaging.py
+
+bench: .venv/.bench-installed
+	$(BIN)/python -m benchmarks $(BENCH_ARGS)
 
 lint: setup
 	$(BIN)/ruff check .
@@ -34,3 +37,7 @@ $(BIN)/pip:
 .venv/.dev-installed: pyproject.toml | $(BIN)/pip
 	$(INSTALL) '.[embedded,web,dev]'
 	@touch $@ .venv/.demo-installed
+
+.venv/.bench-installed: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[embedded,bench]'
+	@touch $@
