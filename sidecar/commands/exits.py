@@ -5,9 +5,10 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from types import FrameType
+from typing import Any
 
 import click
 
@@ -88,13 +89,17 @@ def explain(error: BaseException) -> str:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     # An error of a library's can exist only once that library is loaded.
     if (pydantic := sys.modules.get("pydantic")) and isinstance(error, pydantic.ValidationError):
-        faults = (_field_fault(fault["loc"], fault["msg"]) for fault in error.errors(include_input=False))
-        return f"{error.title}: {'; '.join(faults)}."
+        return invalid_fields(error.title, error.errors())
     if (psycopg := sys.modules.get("psycopg")) and isinstance(error, psycopg.Error):
         from sidecar.database.failures import translate
 
         return str(translate(error))
     return f"{type(error).__name__}: {error}{_origin(error)}. SIDECAR_DEBUG=1 shows how it got there."
+
+
+def invalid_fields(title: str, faults: Iterable[Mapping[str, Any]]) -> str:
+    """pydantic's findings without the values, which may be secret."""
+    return f"{title}: {'; '.join(_field_fault(fault['loc'], fault['msg']) for fault in faults)}."
 
 
 def _field_fault(location: tuple[int | str, ...], message: str) -> str:

@@ -30,14 +30,18 @@ def command(*examples: str) -> Callable[[Callable[..., int | None]], click.Comma
     def decorate(function: Callable[..., int | None]) -> click.Command:
         @functools.wraps(function)
         def with_target(**arguments: Any) -> int | None:
-            context = click.get_current_context()
-            target = Target(**context.meta.get(_GIVEN, {}))
-            context.call_on_close(target.close)
+            target = Target(**given_options())
+            click.get_current_context().call_on_close(target.close)
             return function(target, **arguments)
 
         return target_options(click.command(epilog=example_text(*examples))(with_target))
 
     return decorate
+
+
+def given_options() -> dict[str, str]:
+    """Those of `target_options` that are on the command line."""
+    return dict(click.get_current_context().meta.get(_GIVEN, {}))
 
 
 def example_text(*examples: str) -> str:

@@ -22,6 +22,7 @@ class Target:
         self, dsn: str | None = None, app_path: str | None = None, connection: str | None = None
     ) -> None:
         self._dsn = dsn
+        self._may_be_demo = dsn is None
         self._app_path = app_path or os.environ.get("SIDECAR_APP")
         self.connection = connection or os.environ.get("SIDECAR_CONNECTION") or None
         """The name to pass to the app's methods as `connection`."""
@@ -37,9 +38,13 @@ class Target:
             app._use_dsn(DSN.convert(dsn, None, None), None)
         return app
 
-    def database(self) -> "AbstractContextManager[Connection]":
-        """An autocommit connection, with the driver's errors translated."""
-        return self.app._database(self.connection)
+    def database(self, table: str | None = None) -> "AbstractContextManager[Connection]":
+        """An autocommit connection, with the driver's errors translated. A table's model can choose it."""
+        return self.app._chosen(table, self.connection).pool.connection()
+
+    def leave_demo(self) -> None:
+        """For work that needs no database of its own, and so has nothing to do with the demo's."""
+        self._may_be_demo = False
 
     def close(self) -> None:
         if "app" in vars(self):
@@ -51,7 +56,7 @@ class Target:
 
         if self.connection:
             raise SetupError("--connection names one of an app's databases, so it needs --app.")
-        if self._dsn is None and named_in_environment() is None:
+        if self._may_be_demo and named_in_environment() is None:
             from sidecar.demo.bookings import make_app
 
             return make_app()  # The demo's events can be replayed only by the demo's code.

@@ -1,0 +1,169 @@
+"""verify, replay and revert."""
+
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from functools import partial
+from itertools import starmap
+from operator import eq
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sidecar.commands.exits import DIFFERENCES, FINE
+from sidecar.commands.options import command, format_option, key_argument, user_option, yes_option
+from sidecar.commands.parameters import DSN, EVENT, POINT
+from sidecar.commands.reports import write_report
+from sidecar.commands.target import Target
+from sidecar.commands.terminal import confirm, counted, progress_bar, say
+from sidecar.replay.report import Report
+from sidecar.requests.rules import User
+
+dry_run_option = click.option(
+    "--dry-run", is_flag=True, help="Only show it. Exits with 1 if rows would change."
+)
+
+
+@command("sidecar verify", "sidecar verify booking --replay --app shop.main:app")
+@click.argument("tables", nargs=-1, metavar="[TABLE...]")
+@click.option("--replay", is_flag=True, help="Run the requests through today's code, and compare that.")
+@click.option("--anchor", metavar="HASH", help="A hash from `sidecar seal`, which the log must still hold.")
+@format_option("table", "json")
+def verify(target: Target, tables: Sequence[str], replay: bool, anchor: str | None, format: str) -> int:
+    """Check that the tables hold exactly what the log says. Changes nothing, and writers can go on.
+
+    It finds writes that bypassed the log, disabled triggers, drift and broken seals, and then exits with 1.
+    """
+    with progress_bar() as progress:
+        report = target.app.verify(
+            *tables, replay=replay, anchor=anchor, progress=progress, connection=target.connection
+        )
+    write_report(report, format)
+    if report.ok:
+        say(f"OK: the tables agree with the log ({_extent(report)}).")
+        return FINE
+    found = [
+        *([counted(len(report.differences), "row differs", "rows differ")] if report.differences else []),
+        *([counted(len(report.problems), "problem")] if report.problems else []),
+    ]
+    say(f"FAILED: {' and '.join(found)} ({_extent(report)}).")
+    if report.differences and not report.problems and not replay:
+        say("`sidecar replay` puts the rows right; `sidecar baseline TABLE` accepts them as they are.")
+    return DIFFERENCES
+
+
+@command(
+    "sidecar replay --dry-run --app shop.main:app   # what would today's code have done?",
+    "sidecar replay booking --requests-only         # undo a DELETE made in psql",
+    "sidecar replay booking 2 --until 41            # put one row back as it was",
+    "sidecar replay --into postgresql:///copy       # rebuild elsewhere",
+)
+@click.argument("table", required=False)
+@key_argument()
+@click.option("--until", type=POINT, help="Stop after this event or time, and set later ones aside.")
+@click.option("--requests-only", is_flag=True, help="Set aside the writes made by plain SQL, undoing them.")
+@click.option("--images", is_flag=True, help="Use the recorded rows alone, and run no code.")
+@click.option("--into", type=DSN, help="Build in this database, which has the empty tables.")
+@click.option(
+    "--from",
+    "source",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Take the events from an exported file.",
+)
+@click.option(
+    "--allow-other-tables", is_flag=True, help="Let a request write a table that it did not write then."
+)
+@dry_run_option
+@user_option
+@yes_option
+@format_option("table", "json")
+def replay(
+    target: Target, table: str | None, key: Any, dry_run: bool, yes: bool, format: str, **options: Any
+) -> int:
+    """Rebuild a row, a table or everything, by running the recorded requests again.
+
+    They run through today's code, with their original keys, users and clock. It shows what would
+    change and asks, then applies all of it or nothing.
+    """
+    if options["into"] and options["source"]:
+        target.leave_demo()
+
+    def attempt(*, dry_run: bool) -> Report:
+        with progress_bar() as progress:
+            return target.app.replay(
+                table, key, dry_run=dry_run, progress=progress, connection=target.connection, **options
+            )
+
+    if options["into"] and not dry_run:  # No live row is at stake, so there is nothing to ask.
+        report = attempt(dry_run=False)
+        write_report(report, format)
+        say(f"Rebuilt in the other database ({_extent(report)}).")
+        return FINE if report.ok else DIFFERENCES
+    return _change_rows(attempt, dry_run=dry_run, yes=yes, format=format, loads_log=bool(options["source"]))
+
+
+@command("sidecar revert 42", "sidecar revert 42 --transaction --dry-run")
+@click.argument("event", type=EVENT)
+@click.option("--transaction", is_flag=True, help="Undo every event of that event's transaction.")
+@dry_run_option
+@user_option
+@yes_option
+@format_option("table", "json")
+def revert(
+    target: Target, event: int, transaction: bool, dry_run: bool, user: User | None, yes: bool, format: str
+) -> int:
+    """Undo what one event did, and record that as a new event. It shows what would change and asks."""
+    attempt = partial(
+        target.app.revert, event, transaction=transaction, user=user, connection=target.connection
+    )
+    return _change_rows(attempt, dry_run=dry_run, yes=yes, format=format)
+
+
+def _change_rows(
+    attempt: Callable[..., Report], *, dry_run: bool, yes: bool, format: str, loads_log: bool = False
+) -> int:
+    plan = None
+    if dry_run or not yes:
+        plan = attempt(dry_run=True)
+        if dry_run or not (plan.differences or loads_log):
+            write_report(plan, format, is_plan=True)
+            say(_plan_summary(plan))
+            return FINE if plan.ok else DIFFERENCES
+        # With --format json, stdout is kept for the one report of what was done.
+        with redirect_stdout(sys.stderr if format == "json" else sys.stdout):
+            write_report(plan, "table", is_plan=True)
+        confirm(f"Change {counted(len(plan.differences), 'row')}?", yes)
+    done = attempt(dry_run=False)
+    as_shown = plan is not None and _same_changes(plan, done)
+    if plan is not None and not as_shown:
+        say("The changes came out otherwise this time: the rows may have been written meanwhile.")
+    if format == "json" or not as_shown or done.problems:
+        write_report(done, format)
+    say(_outcome(done))
+    return FINE if done.ok else DIFFERENCES
+
+
+def _same_changes(plan: Report, done: Report) -> bool:
+    if len(plan.differences) != len(done.differences):
+        return False
+    return all(starmap(eq, zip(plan.differences, done.differences, strict=True)))
+
+
+def _plan_summary(plan: Report) -> str:
+    if not plan.differences:
+        return f"Nothing to change ({_extent(plan)})."
+    return f"Dry run: {counted(len(plan.differences), 'row')} would change ({_extent(plan)})."
+
+
+def _outcome(done: Report) -> str:
+    if not done.differences:
+        return f"Nothing to change ({_extent(done)})."
+    if not done.applied:
+        return "Nothing was changed."
+    recorded = "" if done.event_id is None else f", recorded as event {done.event_id}"
+    return f"Changed {counted(len(done.differences), 'row')}{recorded}."
+
+
+def _extent(report: Report) -> str:
+    return f"{counted(report.events, 'event')}, {counted(report.rows, 'row')}"

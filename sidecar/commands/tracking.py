@@ -1,0 +1,144 @@
+"""track, untrack and baseline."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from sidecar.commands.options import command, user_option, yes_option
+from sidecar.commands.reports import write_report
+from sidecar.commands.target import Target
+from sidecar.commands.terminal import confirm, counted, progress_bar, say
+from sidecar.database.sessions import run
+from sidecar.errors import InvalidRequest
+from sidecar.log.reading import read_event
+from sidecar.requests.rules import User
+from sidecar.schema.tracking import SQL, require_installed, track_all, user_tables
+
+
+@command(
+    "sidecar track booking guest",
+    "sidecar track account --mask password_hash --ignore last_seen",
+    "sidecar track --all",
+)
+@click.argument("tables", nargs=-1, metavar="TABLE...")
+@click.option("--all", "every", is_flag=True, help="Every table. Lists any that it has to leave out.")
+@click.option("--key", multiple=True, metavar="COL", help="The key of a table with no primary key.")
+@click.option("--mask", multiple=True, metavar="COL", help="Keep this column's values out of the log.")
+@click.option("--ignore", multiple=True, metavar="COL", help="Record no update of this column alone.")
+@click.option("--unmask", multiple=True, metavar="COL", help="Stop masking this column.")
+@click.option("--unignore", multiple=True, metavar="COL", help="Stop ignoring this column.")
+@click.option("--strict/--no-strict", default=None, help="Refuse a write that has no request or context.")
+@user_option
+def track(target: Target, tables: Sequence[str], every: bool, **options: Any) -> None:
+    """Record every change to these tables. The rows that they hold now become a Baseline event.
+
+    Repeat an option for each column. A table that is tracked already keeps the options that it has.
+    """
+    if bool(tables) == every:
+        raise click.UsageError("Name the tables, or pass --all, but not both.")
+    if every:
+        _track_all(target, **options)
+    for table in tables:
+        _track_one(target, table, **options)
+
+
+def _track_one(
+    target: Target,
+    table: str,
+    *,
+    key: Sequence[str],
+    mask: Sequence[str],
+    ignore: Sequence[str],
+    unmask: Sequence[str],
+    unignore: Sequence[str],
+    strict: bool | None,
+    user: User | None,
+) -> None:
+    masked, ignored = _column_options(target, table) if mask or ignore or unmask or unignore else ([], [])
+    with progress_bar() as progress:
+        progress(f"Tracking {table}", 0, None)
+        event_id = target.app.track(
+            table,
+            key=key or None,
+            mask=_changed(masked, mask, unmask, f"{table} does not mask"),
+            ignore=_changed(ignored, ignore, unignore, f"{table} does not ignore"),
+            strict=strict,
+            user=user,
+            connection=target.connection,
+        )
+    say(f"Tracking {table}.{_baseline_text(target, table, event_id)}")
+
+
+def _column_options(target: Target, table: str) -> tuple[list[str], list[str]]:
+    """The columns that the table masks and ignores now."""
+    with target.database(table) as connection:
+        require_installed(connection)
+        oid = run(connection, SQL["find"], table).fetchall()[0][0]
+        known = [found for found in user_tables(connection) if found.oid == oid]
+    return (known[0].masked, known[0].ignored) if known else ([], [])
+
+
+def _changed(
+    present: Sequence[str], added: Sequence[str], removed: Sequence[str], complaint: str
+) -> list[str] | None:
+    """Masking one more column must never unmask another."""
+    for name in removed:
+        if name not in present:
+            raise InvalidRequest(f"Table {complaint} a column {name}. `sidecar status` lists the options.")
+    return [name for name in (*present, *added) if name not in removed] if added or removed else None
+
+
+def _track_all(
+    target: Target, *, key: Sequence[str], unmask: Sequence[str], unignore: Sequence[str], **options: Any
+) -> None:
+    if key or unmask or unignore:
+        raise click.UsageError("--key, --unmask and --unignore need the table's name, not --all.")
+    with target.database() as connection, progress_bar() as progress:
+        progress("Tracking every table", 0, None)
+        outcomes = track_all(connection, **options)
+    tracked = [table for table, reason in outcomes.items() if reason is None]
+    say(f"Tracking {counted(len(tracked), 'table')}{': ' if tracked else ''}{', '.join(tracked)}.")
+    for table, reason in outcomes.items():
+        if reason is not None:
+            say(f"Left out {table}: {reason}")
+
+
+def _baseline_text(target: Target, table: str, event_id: int | None) -> str:
+    if event_id is None:
+        return ""
+    with target.database(table) as connection:
+        rows = read_event(connection, event_id, max_changes=0).rows_updated
+    return f" Its baseline is event {event_id}, with {counted(rows, 'row')}."
+
+
+@command("sidecar untrack booking")
+@click.argument("tables", nargs=-1, required=True, metavar="TABLE...")
+def untrack(target: Target, tables: Sequence[str]) -> None:
+    """Stop recording these tables. Their history stays."""
+    for table in tables:
+        target.app.untrack(table, connection=target.connection)
+        say(f"No longer tracking {table}. Its history stays.")
+
+
+@command("sidecar baseline booking --yes")
+@click.argument("tables", nargs=-1, required=True, metavar="TABLE...")
+@user_option
+@yes_option
+def baseline(target: Target, tables: Sequence[str], user: User | None, yes: bool) -> None:
+    """Accept the live rows as the truth, and record that. Use it after a change of schema.
+
+    Verify and replay start from the new baseline, so a write that bypassed the log no longer shows.
+    Without --yes, it first lists what you would be accepting.
+    """
+    for table in () if yes else tables:
+        with progress_bar() as progress:
+            report = target.app.verify(table, progress=progress, connection=target.connection)
+        write_report(report, "table")
+        say(f"{table}: {counted(len(report.differences), 'row')} would be accepted against the log.")
+    confirm(f"Accept the live rows of {', '.join(tables)} as the truth?", yes)
+    for table in tables:
+        with progress_bar() as progress:
+            progress(f"Recording {table}", 0, None)
+            event_id = target.app.baseline(table, user=user, connection=target.connection)
+        say(f"Accepted {table}.{_baseline_text(target, table, event_id)}")

@@ -1,0 +1,1 @@
+"""The small bookings app that `sidecar demo` runs."""
