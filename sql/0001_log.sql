@@ -35,7 +35,12 @@ CREATE TABLE sidecar.layout (
     -- What the catalog held, to recognise drift.
     catalog jsonb NOT NULL DEFAULT '{}',
     -- Replay events up to this id were built from events since pruned, so their images stand.
-    pinned_until bigint NOT NULL DEFAULT 0
+    pinned_until bigint NOT NULL DEFAULT 0,
+    -- Every column that was ignored at some time during this layout.
+    ignored text[] NOT NULL DEFAULT '{}',
+    -- The newest id and the time when tracking stopped, if it did during this layout.
+    until_event bigint,
+    until timestamptz
 );
 
 CREATE SEQUENCE sidecar.event_id;
@@ -69,6 +74,7 @@ CREATE TABLE sidecar.event (
     idempotency_key text
 );
 CREATE INDEX event_by_token ON sidecar.event (token);
+CREATE INDEX event_by_key ON sidecar.event (key);
 CREATE INDEX event_replays ON sidecar.event (id) WHERE event_type = 'Replay';
 CREATE UNIQUE INDEX event_by_idempotency_key ON sidecar.event (idempotency_key, db_user)
     WHERE idempotency_key IS NOT NULL;
@@ -103,6 +109,17 @@ CREATE TABLE sidecar.unlogged (
     key text COLLATE "C" NOT NULL
 );
 CREATE INDEX unlogged_by_key ON sidecar.unlogged (layout_id, key);
+
+-- What capture met that the catalog may later no longer show, to recognise drift.
+CREATE TABLE sidecar.sighting (
+    layout_id integer NOT NULL,
+    kind text NOT NULL CHECK (kind IN ('new partition', 'blind truncate', 'other columns')),
+    member oid NOT NULL,
+    name text NOT NULL,
+    -- Of the tracked table. `member` means nothing once that has changed.
+    incarnation text
+);
+CREATE INDEX sighting_by_member ON sidecar.sighting (layout_id, member);
 
 -- What a writer says about itself. It travels in transaction-local settings.
 CREATE TYPE sidecar.claims AS (

@@ -1,7 +1,8 @@
--- Opening, extending and closing events. Three transaction-local settings carry the state:
+-- Opening, extending and closing events. Four transaction-local settings carry the state:
 --   sidecar.context  the claims of set_context
 --   sidecar.request  a scope, then the claims of a request
 --   sidecar.open     "scope ctid token position operation" of the event being written
+--   sidecar.writing  a dot for each statement on a tracked table that has begun and not ended
 -- A scope is the statement's stamp, or 16 asterisks between begin_request and close_request.
 -- Any role can forge these settings, so they can only ever lead to an event of its own transaction.
 
@@ -49,10 +50,15 @@ RETURN set_config('sidecar.open', '', true)
 CREATE FUNCTION sidecar.close_request() RETURNS text LANGUAGE sql
 RETURN set_config('sidecar.open', '', true) || set_config('sidecar.request', '', true);
 
--- Several statements can share a stamp (a DO block, a script sent whole). Each is its own event.
+-- Several statements can share a stamp (a DO block, a script sent whole). Each is its own event,
+-- unless it runs inside another, whose earlier writes are not yet recorded.
+-- These two run under the writer's search_path, as a SET clause would cost every write.
 CREATE FUNCTION sidecar.start_statement() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
-    IF pg_catalog.current_setting('sidecar.open', true) OPERATOR(pg_catalog.<>) '' THEN
+    IF pg_catalog.set_config(
+           'sidecar.writing', pg_catalog.concat(pg_catalog.current_setting('sidecar.writing', true), '.'), true)
+       OPERATOR(pg_catalog.=) '.' AND pg_catalog.current_setting('sidecar.open', true) OPERATOR(pg_catalog.<>) ''
+    THEN
         IF pg_catalog.pg_trigger_depth() OPERATOR(pg_catalog.=) 1 AND NOT sidecar.in_request() THEN
             PERFORM pg_catalog.set_config('sidecar.open', '', true);
         END IF;
@@ -60,12 +66,42 @@ BEGIN
     RETURN NULL;
 END $$;
 
--- Going by ctid takes no predicate lock, so the log never causes a serialization failure.
+CREATE FUNCTION sidecar.end_statement() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM pg_catalog.set_config(
+        'sidecar.writing', pg_catalog.substr(pg_catalog.current_setting('sidecar.writing', true), 2), true);
+    RETURN NULL;
+END $$;
+
+-- TRUNCATE has a trigger before it for each table, so it cannot tell its start from its middle.
+CREATE FUNCTION sidecar.event_to_extend(operation text) RETURNS text LANGUAGE sql STABLE
+RETURN CASE WHEN operation <> 'TRUNCATE' OR pg_trigger_depth() > 1 OR sidecar.in_request()
+                 OR current_setting('sidecar.writing', true) <> '' OR sidecar.open_event() LIKE '%TRUNCATE'
+            THEN sidecar.open_event() END;
+
+-- Refuses JSON that would make a view fail, and the keys by which readers know our own events.
+CREATE FUNCTION sidecar.well_formed(body json, context json) RETURNS boolean LANGUAGE sql STABLE
+RETURN jsonb_typeof(body::jsonb) = 'object' AND (context IS NULL OR json_typeof(context) = 'object'
+    AND NOT context::jsonb ?| '{checkpoint,erased,set_aside,reran}');
+
+CREATE FUNCTION sidecar.check_may_write(table_id integer) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM FROM sidecar.model m WHERE m.id = table_id AND m.active AND (
+        has_any_column_privilege(sidecar.acting_role(), m.relation, 'INSERT, UPDATE')
+        OR has_table_privilege(sidecar.acting_role(), m.relation, 'DELETE'));
+    IF NOT FOUND THEN
+        RAISE insufficient_privilege USING MESSAGE = format(
+            'the table of this request is not tracked, or role %s may not write to it', sidecar.acting_role());
+    END IF;
+END $$;
+
+-- Going by ctid takes no predicate lock, which could cause serialization failures.
 CREATE FUNCTION sidecar.extend_event(
     open_event text, written_table integer, own_rows bigint, only_key text
 ) RETURNS tid LANGUAGE plpgsql SET enable_seqscan = off SET enable_tidscan = on AS $$
 DECLARE
     place tid := split_part(open_event, ' ', 2);
+    newest bigint := currval('sidecar.event_id');
 BEGIN
     UPDATE sidecar.event e SET
         id = nextval('sidecar.event_id'),
@@ -80,9 +116,13 @@ BEGIN
                 e.table_id = written_table OR e.event_type = 'Sql' AND e.rows_updated = 0)) own (counts))
     WHERE e.ctid = place AND e.xid = pg_current_xact_id() AND e.transaction_began = now()
       AND e.token::text = split_part(open_event, ' ', 3)
+      AND (e.event_type = 'Sql' OR e.request_type IS NOT NULL)
+      -- Reopening an earlier event would move its writes past later ones. A rollback leaves a gap.
+      AND (e.id = newest OR NOT EXISTS (
+          SELECT FROM sidecar.event later WHERE later.id > e.id AND later.id <= newest AND later.xid = e.xid))
     RETURNING e.ctid INTO place;
     IF NOT FOUND THEN
-        RAISE insufficient_privilege USING MESSAGE = 'sidecar.open names no event of this transaction';
+        RAISE insufficient_privilege USING MESSAGE = 'sidecar.open does not name the latest event of this transaction';
     END IF;
     RETURN place;
 END $$;
@@ -93,39 +133,41 @@ CREATE FUNCTION sidecar.note_write(
     open_event text, event_token bigint, last_position integer, operation text,
     written_table integer, written_rows bigint, only_key text
 ) RETURNS text LANGUAGE plpgsql AS $$
+-- Every expression that runs here is set up anew in each transaction, so there are few.
 DECLARE
-    request text := current_setting('sidecar.request', true);
-    scope text := sidecar.statement_stamp();
+    scope text := left(coalesce(open_event, current_setting('sidecar.request', true)), 16);
     claims sidecar.claims;
     place tid;
 BEGIN
-    IF pg_trigger_depth() > 1 THEN
-        written_rows := 0;
-    END IF;
     IF open_event IS NOT NULL THEN
-        scope := left(open_event, 16);
-        place := sidecar.extend_event(open_event, written_table, written_rows, only_key);
+        place := sidecar.extend_event(
+            open_event, written_table, CASE WHEN pg_trigger_depth() > 1 THEN 0 ELSE written_rows END, only_key);
     ELSE
-        IF sidecar.in_scope(request) THEN
-            scope := left(request, 16);
-            claims := substr(request, 17)::sidecar.claims;
-            -- The cast refuses JSON that would make the crud_event view fail.
-            IF (claims.event_type = ANY ('{Create,Update,Patch,Delete,Save}')
-                AND claims.body::jsonb IS NOT NULL) IS NOT TRUE THEN
+        IF scope = sidecar.statement_stamp() OR scope = '****************' THEN
+            claims := substr(current_setting('sidecar.request'), 17)::sidecar.claims;
+            IF (claims.event_type = ANY ('{Create,Update,Patch,Delete,Save}') AND claims.request_type <> ''
+                AND sidecar.well_formed(claims.body, claims.context)) IS NOT TRUE THEN
                 RAISE insufficient_privilege USING MESSAGE = 'sidecar.request holds no valid request';
             END IF;
-            IF claims.table_id <> written_table THEN
-                written_rows := 0;
-            END IF;
         ELSE
+            scope := sidecar.statement_stamp();
             claims := nullif(current_setting('sidecar.context', true), '')::sidecar.claims;
             claims := ROW('Sql', written_table, NULL, NULL, NULL, NULL, NULL, claims.user_id,
                           claims.user_name, claims.remote_ip, claims.meta, NULL, NULL, NULL);
         END IF;
+        IF (claims.table_id = written_table AND written_rows = 1 AND pg_trigger_depth() <= 1) IS NOT TRUE THEN
+            only_key := NULL;
+            IF (claims.table_id = written_table) IS NOT TRUE THEN
+                PERFORM sidecar.check_may_write(claims.table_id);
+                written_rows := 0;
+            ELSIF pg_trigger_depth() > 1 THEN
+                written_rows := 0;
+            END IF;
+        END IF;
         INSERT INTO sidecar.event VALUES (
             nextval('sidecar.event_id'), event_token, clock_timestamp(), now(), pg_current_xact_id(),
             written_rows, claims.table_id, claims.request_version, claims.event_type,
-            CASE WHEN written_rows = 1 THEN only_key END, claims.request_type, claims.body,
+            only_key, claims.request_type, claims.body,
             claims.context, claims.user_id, claims.user_name, claims.remote_ip, session_user,
             claims.ref_id, claims.ref_id_str, claims.meta, claims.idempotency_key)
         RETURNING ctid INTO place;
@@ -151,7 +193,7 @@ CREATE FUNCTION sidecar.move_open_event(place tid) RETURNS text LANGUAGE sql
 RETURN set_config('sidecar.open', regexp_replace(sidecar.open_event(), '\(.*\)', place::text), true);
 
 -- An app that read the catalog before a column was masked may have put its value in the body.
-CREATE FUNCTION sidecar.mask_stale_body(masked_table integer, masks integer) RETURNS void
+CREATE FUNCTION sidecar.mask_stale_body(masked_table integer, masked text[]) RETURNS void
 LANGUAGE plpgsql SET enable_seqscan = off AS $$
 DECLARE
     claims sidecar.claims;
@@ -160,11 +202,13 @@ BEGIN
     IF sidecar.in_request() THEN
         claims := substr(current_setting('sidecar.request'), 17)::sidecar.claims;
     END IF;
-    IF claims.table_id = masked_table AND claims.known_masks < masks THEN
+    IF claims.table_id = masked_table AND (claims.known_masks < cardinality(masked) OR EXISTS (
+        SELECT FROM unnest(masked) name WHERE claims.body ->> name <> '[masked]'
+    )) THEN
         place := sidecar.own_event();
         UPDATE sidecar.event e SET (body, context) = (
             SELECT coalesce(json_object_agg(field, '[masked]'), '{}'),
-                   json_build_object('masked', json_agg(field), 'opaque', true)
+                   json_build_object('masked', coalesce(json_agg(field), '[]'), 'opaque', true)
             FROM json_object_keys(e.body) field)
         WHERE e.ctid = place RETURNING e.ctid INTO place;
         PERFORM sidecar.move_open_event(place);
@@ -178,34 +222,36 @@ RETURNS TABLE (id bigint, event_date timestamptz, model_id text, rows_updated bi
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off AS $$
 DECLARE
     claims sidecar.claims := final_claims::sidecar.claims;
-    target record;
+    masked text[] := (SELECT l.masked FROM sidecar.tracked t JOIN sidecar.layout l ON l.id = t.layout_id
+                      WHERE t.id = claims.table_id);
     place tid;
 BEGIN
-    SELECT m.relation, cardinality(l.masked) AS masks INTO target
-    FROM sidecar.model m JOIN sidecar.layout l ON l.id = m.layout_id WHERE m.id = claims.table_id;
-    IF NOT sidecar.in_request() OR claims.body::jsonb IS NULL THEN
+    IF NOT sidecar.in_request() THEN
         RAISE insufficient_privilege USING MESSAGE = 'no request is open in this transaction';
+    ELSIF sidecar.well_formed(claims.body, claims.context) IS NOT TRUE THEN
+        RAISE insufficient_privilege USING MESSAGE = 'these claims hold no valid request';
     END IF;
     IF sidecar.open_event() IS NULL THEN
-        IF (has_any_column_privilege(sidecar.acting_role(), target.relation, 'INSERT, UPDATE')
-            OR has_table_privilege(sidecar.acting_role(), target.relation, 'DELETE')) IS NOT TRUE THEN
-            RAISE insufficient_privilege USING MESSAGE = format(
-                'role %s may not write to the table of this request', sidecar.acting_role());
-        END IF;
-        PERFORM sidecar.note_write(NULL, nextval('sidecar.event_token'), 0, '', claims.table_id, 0, NULL);
+        PERFORM sidecar.note_write(NULL, nextval('sidecar.event_token'), 0, '', NULL, 0, NULL);
     END IF;
     place := sidecar.own_event();
+    PERFORM sidecar.check_may_write(claims.table_id) FROM sidecar.event e
+    WHERE e.ctid = place AND e.table_id IS DISTINCT FROM claims.table_id;
     UPDATE sidecar.event e SET
         table_id = claims.table_id, key = coalesce(e.key, request_key),
         rows_updated = coalesce(request_rows, e.rows_updated),
         body = claims.body, context = claims.context, user_id = claims.user_id,
         user_name = claims.user_name, remote_ip = claims.remote_ip, meta = claims.meta,
-        ref_id = claims.ref_id, ref_id_str = claims.ref_id_str
+        ref_id = claims.ref_id, ref_id_str = claims.ref_id_str,
+        idempotency_key = coalesce(claims.idempotency_key, e.idempotency_key)
     WHERE e.ctid = place
     RETURNING e.ctid, e.id, e.event_date, e.key, e.rows_updated, e.db_user,
               sidecar.transaction_id(e.xid, e.transaction_began)
     INTO place, id, event_date, model_id, rows_updated, db_user, transaction_id;
-    PERFORM sidecar.move_open_event(place), sidecar.mask_stale_body(claims.table_id, target.masks);
+    PERFORM sidecar.move_open_event(place);
+    IF masked <> '{}' THEN
+        PERFORM sidecar.mask_stale_body(claims.table_id, masked);
+    END IF;
     RETURN NEXT;
 END $$;
 
@@ -255,6 +301,7 @@ CREATE FUNCTION sidecar.add_event(
     event_token bigint, event_type text, table_id integer, key text, rows_updated bigint, context json
 ) RETURNS bigint LANGUAGE sql
 BEGIN ATOMIC
+    SELECT set_config('sidecar.open', '', true);
     INSERT INTO sidecar.event (
         id, token, event_date, transaction_began, xid, rows_updated, table_id, event_type, key,
         context, user_id, user_name, remote_ip, db_user, meta)

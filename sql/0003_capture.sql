@@ -15,7 +15,8 @@ CREATE VIEW sidecar.image_setting (name, value, needed_by) AS VALUES
     ('quote_all_identifiers', 'off', '^reg');
 
 -- Pins them for the transaction. Returns the earlier values, for restore_settings.
-CREATE FUNCTION sidecar.pin_settings() RETURNS jsonb LANGUAGE plpgsql AS $$
+CREATE FUNCTION sidecar.pin_settings() RETURNS jsonb
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     earlier jsonb := (SELECT jsonb_object_agg(name, current_setting(name)) FROM sidecar.image_setting);
 BEGIN
@@ -59,8 +60,8 @@ EXCEPTION WHEN insufficient_privilege THEN
     RETURN NULL;
 END $$;
 
--- Carries a shape over to other columns. If a masked column is gone it may have been renamed,
--- so every new column is masked too, until a baseline settles it.
+-- Carries a shape over to other columns. If a masked column is gone or out of place it may have been
+-- renamed, so every column that is new or out of place is masked too, until a baseline settles it.
 CREATE FUNCTION sidecar.adapt_shape(known sidecar.shape, columns text[], types text[])
 RETURNS sidecar.shape LANGUAGE sql IMMUTABLE
 RETURN ROW(
@@ -71,8 +72,14 @@ RETURN ROW(
           LATERAL (SELECT CASE WHEN was = ANY (columns) THEN was
                                WHEN neighbour <> ALL (known.columns) AND known.masked <@ columns
                                THEN neighbour END) found (name)),
-    ARRAY(SELECT name FROM unnest(columns) name
-          WHERE name = ANY (known.masked) OR NOT known.masked <@ columns AND name <> ALL (known.columns)),
+    ARRAY(WITH live AS (
+              SELECT name, place, (name IN (known.columns[place], kept[place])) IS TRUE AS in_place
+              FROM unnest(columns) WITH ORDINALITY c (name, place),
+                   (SELECT ARRAY(SELECT was FROM unnest(known.columns) was WHERE was = ANY (columns))) k (kept))
+          SELECT name FROM live
+          WHERE name = ANY (known.masked)
+             OR NOT in_place AND NOT known.masked <@ ARRAY(SELECT name FROM live WHERE in_place)
+          ORDER BY place),
     ARRAY(SELECT name FROM unnest(columns) name WHERE name = ANY (known.ignored))
 )::sidecar.shape;
 
@@ -90,11 +97,13 @@ CREATE FUNCTION sidecar.bounded_key(key text) RETURNS text LANGUAGE sql STABLE
 RETURN CASE WHEN octet_length(key) <= 2000 THEN key
             ELSE 'sha256:' || encode(sha256(convert_to(key, 'UTF8')), 'hex') END;
 
+-- Keys compare by their bytes, whatever collations their columns have.
 CREATE FUNCTION sidecar.key_sql(alias text, columns text[], types text[], key text[]) RETURNS text
 LANGUAGE sql IMMUTABLE
 RETURN (
     SELECT format(
-        CASE WHEN bool_and(whole OR type = 'uuid') THEN '%s' ELSE 'sidecar.bounded_key(%s)' END,
+        CASE WHEN bool_and(whole OR type = 'uuid') THEN '(%s COLLATE "C")'
+             ELSE '(sidecar.bounded_key(%s) COLLATE "C")' END,
         CASE count(*)
             WHEN 0 THEN $$''::text$$
             WHEN 1 THEN format($$CASE num_nulls(%1$s) WHEN 0 THEN concat(%1$s) ELSE E'\\N' END$$, min(cell))
@@ -138,30 +147,107 @@ BEGIN
             FROM unnest(watched) c) ELSE '' END;
 END $$;
 
--- Transition tables list old and new rows in the same order, which pairs them even when keys
--- change. A full join cannot be planned as a nested loop, whatever size the first call had.
-CREATE FUNCTION sidecar.transition_sql(operation text, many boolean) RETURNS text LANGUAGE sql IMMUTABLE
-RETURN CASE
-    WHEN operation = 'INSERT' THEN 'FROM new_rows n'
-    WHEN operation = 'DELETE' THEN 'FROM old_rows o'
-    WHEN NOT many THEN 'FROM old_rows o, new_rows n'
-    ELSE 'FROM (SELECT row_number() OVER () AS "sidecar row", * FROM old_rows) o FULL JOIN '
-         '(SELECT row_number() OVER () AS "sidecar row", * FROM new_rows) n USING ("sidecar row")' END;
+-- The same for an update of many rows. Transition tables list old and new rows in the same order, which
+-- pairs them even when keys change. A full join cannot be planned as a nested loop, whatever size the
+-- first call had. Images are made before it, as a join cannot carry two rows of a wide table.
+CREATE FUNCTION sidecar.bulk_update_sql(shape sidecar.shape, given text[]) RETURNS text
+LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    watched text := (
+        SELECT ', ROW(' || string_agg(format('r.%I', c), ', ') || ') AS watched' FROM unnest(shape.columns) c
+        WHERE c <> ALL (shape.ignored) AND (shape.ignored || shape.masked) <> '{}');
+    secrets record;
+BEGIN
+    SELECT string_agg(format(', ROW(r.%I) AS secret%s', c, i), '') AS cells,
+           'nullif(array_remove(ARRAY[' || string_agg(format(
+               'CASE WHEN NOT record_image_eq(o.secret%s, n.secret%1$s) THEN %L END', i, c), ', ')
+           || '], NULL), ''{}'')' AS changed
+    INTO secrets FROM unnest(shape.masked) WITH ORDINALITY m (c, i);
+    RETURN format(
+        'INSERT INTO sidecar.change SELECT %s, %s, %s, %s, pg_trigger_depth() > 1, '
+        'n.key, nullif(o.key, n.key), o.image, n.image, %s, %s '
+        'FROM (%s FROM old_rows r) o FULL JOIN (%7$s FROM new_rows r) n USING (place) '
+        'WHERE (SELECT sidecar.in_request()) OR %8$s IS NOT TRUE',
+        given[1], given[2], given[3], given[4], coalesce(secrets.changed, 'NULL'), given[5],
+        format('SELECT row_number() OVER () AS place, %s AS key, %s AS image%s%s',
+               sidecar.key_sql('r', shape.columns, shape.types, shape.key),
+               sidecar.image_sql('r', shape.columns, shape.masked), watched, secrets.cells),
+        CASE WHEN watched IS NULL THEN '(o.image = n.image)' ELSE 'record_image_eq(o.watched, n.watched)' END);
+END $$;
+
+CREATE FUNCTION sidecar.transition_sql(shape sidecar.shape, operation text, many boolean, given text[])
+RETURNS text LANGUAGE sql IMMUTABLE
+RETURN CASE WHEN operation = 'UPDATE' AND many THEN sidecar.bulk_update_sql(shape, given)
+            ELSE sidecar.capture_sql(shape, operation, 'o', 'n', CASE operation
+                WHEN 'INSERT' THEN 'FROM new_rows n' WHEN 'DELETE' THEN 'FROM old_rows o'
+                ELSE 'FROM old_rows o, new_rows n' END, given) END;
+
+-- Makes such an INSERT give its number of rows, and the key if that is one.
+CREATE FUNCTION sidecar.counted_sql(statement text) RETURNS text LANGUAGE sql IMMUTABLE
+RETURN format('WITH noted AS (%s RETURNING key) '
+              'SELECT count(*), CASE count(*) WHEN 1 THEN min(key) END FROM noted', statement);
+
+-- Changes when a table is made anew, by a restore too, even if it gets the same OID.
+CREATE FUNCTION sidecar.incarnation(relation regclass) RETURNS text LANGUAGE sql STABLE
+RETURN (SELECT c.oid::text || '/' || d.xmin::text FROM pg_class c
+        JOIN pg_depend d ON d.classid = 'pg_type'::regclass AND d.objid = c.reltype AND d.deptype = 'i'
+        WHERE c.oid = relation);
+
+CREATE FUNCTION sidecar.note_sighting(layout integer, what text, relation regclass) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    noted text := coalesce(current_setting('sidecar.sighted', true), '');
+    mark text := concat('(', layout, what, relation::oid, ')');
+BEGIN
+    IF strpos(noted, mark) > 0 THEN
+        RETURN;
+    END IF;
+    noted := set_config('sidecar.sighted', noted || mark, true);
+    -- Reading first would make serializable writers conflict with each other.
+    IF current_setting('transaction_isolation') <> 'serializable' THEN
+        PERFORM FROM sidecar.sighting WHERE layout_id = layout AND member = relation AND kind = what LIMIT 1;
+    END IF;
+    IF NOT FOUND THEN
+        INSERT INTO sidecar.sighting
+        VALUES (layout, what, relation, relation::text, sidecar.incarnation(pg_partition_root(relation)));
+    END IF;
+END $$;
+
+-- Says that the table was emptied, since the snapshot may not have shown every row that went.
+CREATE FUNCTION sidecar.note_emptied(token bigint, place integer, table_id integer, layout integer) RETURNS void
+LANGUAGE sql
+BEGIN ATOMIC
+    INSERT INTO sidecar.change VALUES (token, place, table_id, layout, pg_trigger_depth() > 1);
+    DELETE FROM sidecar.sighting WHERE layout_id = layout AND kind = 'blind truncate';
+    SELECT set_config('sidecar.sighted', '', true);
+END;
 
 -- The statement for a table that has drifted, or is being truncated. $1 is the token, $2 the
 -- last position, and $3 and $4 are a row trigger's OLD and NEW.
-CREATE FUNCTION sidecar.improvised_sql(
+CREATE FUNCTION sidecar.improvise(
     known sidecar.shape, table_id integer, layout_id integer, relation regclass, operation text, level text
-) RETURNS text LANGUAGE plpgsql STABLE AS $$
+) RETURNS text LANGUAGE plpgsql AS $$
 DECLARE
-    live record := sidecar.live_columns(coalesce(pg_partition_root(relation), relation));
+    root regclass := coalesce(pg_partition_root(relation), relation);
+    live record := sidecar.live_columns(root);
     shape sidecar.shape := sidecar.adapt_shape(known, live.columns, live.types);
     given text[] := ARRAY['$1', '$2 + row_number() OVER ()', table_id::text, layout_id::text,
         CASE WHEN (live.columns, live.types) = (known.columns, known.types) THEN 'NULL'
              ELSE quote_literal(to_jsonb(shape) - 'ignored') END];
     statement text;
+    readable boolean;
 BEGIN
+    IF given[5] <> 'NULL' THEN
+        PERFORM sidecar.note_sighting(layout_id, 'other columns', root);
+    END IF;
     IF operation = 'TRUNCATE' THEN
+        readable := has_table_privilege(relation, 'SELECT') AND NOT row_security_active(relation);
+        IF relation <> root AND (NOT readable OR current_setting('transaction_isolation') NOT LIKE 'read %') THEN
+            PERFORM sidecar.note_sighting(layout_id, 'blind truncate', relation);
+        END IF;
+        IF NOT readable THEN
+            RETURN 'SELECT 0, NULL';
+        END IF;
         -- Each partition reports its own rows, except those too new to have the trigger.
         statement := sidecar.capture_sql(shape, 'DELETE', 'o', 'n', format(
             CASE WHEN pg_partition_root(relation) = relation
@@ -171,11 +257,9 @@ BEGIN
     ELSIF level = 'ROW' THEN
         statement := sidecar.capture_sql(shape, operation, '($3)', '($4)', '', given);
     ELSE
-        statement := sidecar.capture_sql(
-            shape, operation, 'o', 'n', sidecar.transition_sql(operation, true), given);
+        statement := sidecar.transition_sql(shape, operation, true, given);
     END IF;
-    RETURN format('WITH noted AS (%s RETURNING key) '
-                  'SELECT count(*), CASE count(*) WHEN 1 THEN min(key) END FROM noted', statement);
+    RETURN sidecar.counted_sql(statement);
 END $$;
 
 -- The branch of a capture function for one operation.
@@ -185,21 +269,25 @@ CREATE FUNCTION sidecar.capture_branch(
 DECLARE
     one text[] := ARRAY['capture.token', 'capture.last + 1', table_id::text, layout_id::text, 'NULL'];
     many text[] := one;
+    count_rows text := '; GET DIAGNOSTICS written = ROW_COUNT;';
 BEGIN
     IF by_row THEN
         RETURN sidecar.capture_sql(shape, operation, 'OLD', 'NEW', '', one)
-            || ' RETURNING key INTO only_key;';
+            || ' RETURNING key INTO only_key' || count_rows;
     END IF;
     many[2] := 'capture.last + row_number() OVER ()';
     RETURN format(
-        'PERFORM FROM %s OFFSET 1 LIMIT 1; IF FOUND THEN %s; ELSE %s RETURNING key INTO only_key; END IF;',
+        'PERFORM FROM %s OFFSET 1 LIMIT 1; IF FOUND THEN %s ELSE %s RETURNING key INTO only_key%s END IF;',
         CASE operation WHEN 'DELETE' THEN 'old_rows' ELSE 'new_rows' END,
-        sidecar.capture_sql(shape, operation, 'o', 'n', sidecar.transition_sql(operation, true), many),
-        sidecar.capture_sql(shape, operation, 'o', 'n', sidecar.transition_sql(operation, false), one));
+        CASE operation
+            -- Of many updated rows, just one may have changed.
+            WHEN 'UPDATE' THEN sidecar.counted_sql(sidecar.bulk_update_sql(shape, many)) || ' INTO written, only_key;'
+            ELSE sidecar.transition_sql(shape, operation, true, many) || count_rows END,
+        sidecar.transition_sql(shape, operation, false, one), count_rows);
 END $$;
 
 CREATE FUNCTION sidecar.write_capture_function(table_id integer, relation regclass) RETURNS void
-LANGUAGE plpgsql AS $write$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $write$
 DECLARE
     tracked sidecar.tracked := (SELECT t FROM sidecar.tracked t WHERE t.id = table_id);
     layout sidecar.layout := (SELECT l FROM sidecar.layout l WHERE l.id = tracked.layout_id);
@@ -215,52 +303,60 @@ DECLARE
             SELECT FROM unnest(shape.types) type
             WHERE type ~ needed_by OR type !~ ('^(smallint|integer|bigint|numeric|boolean|text|character'
                 '( varying)?|uuid|jsonb?|tsvector|inet|date|time(stamp)? with(out)? time zone|interval|real'
-                '|double precision|bytea)(\[\])?$')));
+                '|double precision|bytea)([[]])?$')));
+    -- Likewise for each expression that the body evaluates.
+    opening text := CASE WHEN by_row THEN format($$
+    IF TG_LEVEL = 'ROW' AND TG_RELID <> ALL (%L::oid[]) THEN
+        PERFORM sidecar.note_sighting(%s, 'new partition', TG_RELID);
+    END IF;$$, ARRAY(SELECT jsonb_array_elements(layout.catalog -> 'partitions') ->> 'oid'), layout.id) ELSE $$
+    state := CASE WHEN TG_OP <> 'TRUNCATE'
+        THEN set_config('sidecar.writing', substr(current_setting('sidecar.writing', true), 2), true) END;$$ END;
+    strictness text := CASE WHEN tracked."strict" THEN $$
+        IF NOT sidecar.in_request() AND coalesce(current_setting('sidecar.context', true), '') = '' THEN
+            RAISE insufficient_privilege USING
+                MESSAGE = format('table %s refuses a write with no context', TG_RELID::regclass),
+                HINT = 'Call sidecar.set_context(user_id => ...) first, in the same transaction.';
+        END IF;$$ END;
+    masking text := CASE WHEN layout.masked <> '{}' THEN format($$
+        IF sidecar.in_request() THEN
+            PERFORM sidecar.mask_stale_body(%s, %L);
+        END IF;$$, table_id, layout.masked) END;
     body text := format($body$
 #variable_conflict use_column
 <<capture>>
 DECLARE
-    open_event text := sidecar.open_event();
+    open_event text;
     token bigint;
-    last integer;
-    written bigint := 0;
+    last integer := 0;
+    written bigint;
     only_key text;
     earlier jsonb;
-    masks integer := %10$s;
-BEGIN
-    IF TG_OP = 'TRUNCATE' AND pg_trigger_depth() = 1 AND NOT sidecar.in_request()
-       AND open_event NOT LIKE '%%TRUNCATE' THEN
-        open_event := NULL;
+    state text;
+BEGIN%11$s
+    IF current_setting('sidecar.open', true) <> '' THEN
+        open_event := sidecar.event_to_extend(TG_OP);
+        token := split_part(open_event, ' ', 3);
+        last := coalesce(split_part(open_event, ' ', 4)::integer, 0);
     END IF;
-    token := coalesce(split_part(open_event, ' ', 3)::bigint, nextval('sidecar.event_token'));
-    last := coalesce(split_part(open_event, ' ', 4)::integer, 0);
+    token := coalesce(token, nextval('sidecar.event_token'));
     IF TG_OP <> 'TRUNCATE' AND sidecar.unchanged_table(%3$L, %4$L, %5$L) = %6$s THEN
         IF TG_OP = 'INSERT' THEN %7$s
         ELSIF TG_OP = 'UPDATE' THEN %8$s
         ELSE %9$s
         END IF;
-        GET DIAGNOSTICS written = ROW_COUNT;
     ELSIF TG_OP = 'TRUNCATE' AND TG_WHEN = 'AFTER' THEN
-        -- The snapshot may not have shown every row that went.
         last := last + 1;
-        INSERT INTO sidecar.change VALUES (capture.token, capture.last, %1$s, %2$s, pg_trigger_depth() > 1);
+        written := 0;
+        PERFORM sidecar.note_emptied(token, last, %1$s, %2$s);
     ELSE
         earlier := sidecar.pin_settings();
-        EXECUTE sidecar.improvised_sql(%11$L, %1$s, %2$s, TG_RELID, TG_OP, TG_LEVEL)
+        EXECUTE sidecar.improvise(%10$L, %1$s, %2$s, TG_RELID, TG_OP, TG_LEVEL)
         INTO written, only_key USING token, last, OLD, NEW;
         PERFORM sidecar.restore_settings(earlier);
     END IF;
-    IF written > 0 OR TG_OP = 'TRUNCATE' THEN
-        IF %12$L AND NOT sidecar.in_request() AND coalesce(current_setting('sidecar.context', true), '') = '' THEN
-            RAISE insufficient_privilege USING
-                MESSAGE = format('table %%s refuses a write with no context', TG_RELID::regclass),
-                HINT = 'Call sidecar.set_context(user_id => ...) first, in the same transaction.';
-        END IF;
-        open_event := sidecar.note_write(
-            open_event, token, (last + written)::integer, TG_OP, %1$s, written, only_key);
-        IF masks > 0 THEN
-            PERFORM sidecar.mask_stale_body(%1$s, masks);
-        END IF;
+    IF written > 0 OR TG_OP = 'TRUNCATE' THEN%12$s
+        state := sidecar.note_write(
+            open_event, token, (last + written)::integer, TG_OP, %1$s, written, only_key);%13$s
     END IF;
     RETURN NULL;
 END $body$,
@@ -269,7 +365,7 @@ END $body$,
         sidecar.capture_branch(shape, table_id, layout.id, 'INSERT', by_row),
         sidecar.capture_branch(shape, table_id, layout.id, 'UPDATE', by_row),
         sidecar.capture_branch(shape, table_id, layout.id, 'DELETE', by_row),
-        cardinality(layout.masked), shape, tracked."strict");
+        shape, opening, strictness, masking);
 BEGIN
     -- jit is off because a plan made for a bulk write is kept for every later one.
     EXECUTE format(
@@ -279,4 +375,9 @@ BEGIN
                    (SELECT nspowner::regrole FROM pg_namespace WHERE nspname = 'sidecar'));
     PERFORM sidecar.revoke_from_others('FUNCTION', function_name, proacl, proowner)
     FROM pg_proc WHERE oid = function_name::regprocedure;
+    IF by_row THEN
+        -- Adding a partition copies the row trigger, which takes this right.
+        EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO %s', function_name,
+                       (SELECT relowner::regrole FROM pg_class WHERE oid = relation));
+    END IF;
 END $write$;

@@ -8,7 +8,8 @@ CREATE FUNCTION sidecar.find_table(name text) RETURNS regclass LANGUAGE plpgsql 
 BEGIN
     RETURN coalesce((
         SELECT c.oid::regclass FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
-        WHERE c.relname IN (name::name, substr(name, length(n.nspname) + 2)::name) AND c.relpersistence <> 't'
+        WHERE c.relname IN (name::pg_catalog.name, substr(name, length(n.nspname) + 2)::pg_catalog.name)
+          AND c.relpersistence <> 't'
           AND name IN (sidecar.model_name(n.nspname, c.relname), n.nspname || '.' || c.relname)
         ORDER BY n.nspname = 'public' DESC LIMIT 1), pg_catalog.to_regclass(name));
 EXCEPTION WHEN syntax_error_or_access_rule_violation OR feature_not_supported THEN
@@ -16,21 +17,27 @@ EXCEPTION WHEN syntax_error_or_access_rule_violation OR feature_not_supported TH
 END $$;
 
 -- Each table in the log under today's name. Its triggers lead to it, through renames and restores.
+-- Each step is a subquery of its own, so that it is one index probe whatever the catalog's statistics say.
 CREATE VIEW sidecar.model AS
 SELECT t.id, sidecar.model_name(coalesce(n.nspname, t.schema_name), coalesce(c.relname, t.table_name)) AS name,
        c.oid AS relation, t.active, t.strict, t.ignored, t.layout_id,
        coalesce(n.nspname, t.schema_name) AS schema_name, coalesce(c.relname, t.table_name) AS table_name,
        sidecar.model_name(t.schema_name, t.table_name) AS tracked_as
 FROM sidecar.tracked t
-LEFT JOIN pg_class c ON c.oid = coalesce(
-    (SELECT g.tgrelid FROM pg_proc p
-     JOIN pg_depend d ON d.refclassid = 'pg_proc'::regclass AND d.refobjid = p.oid
-                     AND d.classid = 'pg_trigger'::regclass
-     JOIN pg_trigger g ON g.oid = d.objid AND g.tgname = 'sidecar_emptied'
-     WHERE p.proname = ('capture_' || t.id)::name AND p.pronamespace = 'sidecar'::regnamespace LIMIT 1),
+CROSS JOIN LATERAL (SELECT coalesce(
+    (SELECT (SELECT g.tgrelid FROM pg_trigger g WHERE g.oid = d.objid AND g.tgname = 'sidecar_emptied') AS marked
+     FROM pg_depend d
+     WHERE d.refclassid = 'pg_proc'::regclass AND d.classid = 'pg_trigger'::regclass AND d.refobjid = (
+         SELECT p.oid FROM pg_proc p
+         WHERE p.proname = ('capture_' || t.id)::name AND p.pronamespace = 'sidecar'::regnamespace)
+     ORDER BY marked LIMIT 1),
     (SELECT r.oid FROM pg_class r JOIN pg_namespace s ON s.oid = r.relnamespace
      WHERE r.relname = t.table_name::name AND s.nspname = t.schema_name::name AND r.relkind IN ('r', 'p')
-       AND NOT EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = r.oid AND g.tgname = 'sidecar_emptied')))
+       AND NOT EXISTS (
+           SELECT FROM pg_trigger g JOIN pg_proc p ON p.oid = g.tgfoid
+           WHERE g.tgrelid = r.oid AND g.tgname = 'sidecar_emptied' AND p.pronamespace = 'sidecar'::regnamespace))
+) OFFSET 0) found (oid)
+LEFT JOIN pg_class c ON c.oid = found.oid
 LEFT JOIN pg_namespace n ON n.oid = c.relnamespace;
 
 -- Transaction numbers start again in a restored cluster; with the start time they are unique.
@@ -44,7 +51,8 @@ RETURN ARRAY(
                 ELSE nullif(cell[1], '') END
     FROM regexp_matches(substr(image, 2, length(image) - 2) || ',', '("(?:[^"]|"")*"|[^,"]*),', 'g') cell);
 
-CREATE FUNCTION sidecar.cell_json(cell text, type text) RETURNS jsonb LANGUAGE plpgsql STABLE STRICT AS $$
+CREATE FUNCTION sidecar.cell_json(cell text, type text) RETURNS jsonb
+LANGUAGE plpgsql STABLE STRICT SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     value jsonb;
 BEGIN
@@ -56,7 +64,7 @@ BEGIN
     BEGIN
         EXECUTE format('SELECT to_jsonb($1::%s)', format_type(type::regtype, -1)) INTO value USING cell;
     EXCEPTION WHEN data_exception OR integrity_constraint_violation OR syntax_error_or_access_rule_violation
-                OR invalid_schema_name OR program_limit_exceeded THEN
+                OR invalid_schema_name OR program_limit_exceeded OR plpgsql_error OR feature_not_supported THEN
         -- jsonb cannot hold the value, or its type has changed since: show it as text.
         value := to_jsonb(cell);
     END;
@@ -67,6 +75,7 @@ CREATE FUNCTION sidecar.image_json(image text, columns jsonb, types jsonb) RETUR
 LANGUAGE sql STABLE STRICT
 SET search_path = pg_catalog, pg_temp SET DateStyle = 'ISO, MDY' SET TimeZone = 'UTC'
 SET IntervalStyle = 'postgres' SET extra_float_digits = 3 SET bytea_output = 'hex' SET lc_monetary = 'C'
+SET array_nulls = on SET xmloption = content SET quote_all_identifiers = off
 RETURN (
     SELECT jsonb_object_agg(columns ->> (place - 1)::integer, sidecar.cell_json(cell, types ->> (place - 1)::integer))
     FROM unnest(sidecar.image_cells(image)) WITH ORDINALITY c (cell, place));
@@ -74,7 +83,7 @@ RETURN (
 CREATE VIEW sidecar.crud_event AS
 WITH named AS MATERIALIZED (SELECT jsonb_object_agg(id, name) AS names FROM sidecar.model)
 SELECT e.id, e.event_type, (SELECT names FROM named) ->> e.table_id::text AS model,
-       e.key COLLATE "default" AS model_id, e.event_date, e.rows_updated,
+       e.key AS model_id, e.event_date, e.rows_updated,
        e.request_type, e.body::jsonb AS request_body, e.user_id AS user_auth_id,
        e.user_name AS user_auth_name, e.remote_ip,
        'urn:' || e.request_type || ':' || e.key COLLATE "default" AS urn,

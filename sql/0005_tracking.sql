@@ -11,25 +11,46 @@ RETURN (
     FROM pg_constraint c, unnest(c.conkey) WITH ORDINALITY k (number, place), pg_attribute a
     WHERE c.conrelid = relation AND c.contype = 'p' AND a.attrelid = relation AND a.attnum = k.number);
 
--- What drift is later measured against.
+-- What the text of a type's values depends on, at any depth: enum labels and composites' fields.
+CREATE FUNCTION sidecar.type_parts(type oid) RETURNS TABLE (part text, id text) LANGUAGE sql STABLE
+BEGIN ATOMIC
+    WITH RECURSIVE inner_type (oid) AS (
+        SELECT type
+        UNION
+        SELECT child FROM inner_type JOIN pg_type t USING (oid), LATERAL (
+            VALUES (t.typelem), (t.typbasetype)
+            UNION ALL SELECT rngsubtype FROM pg_range WHERE t.oid IN (rngtypid, rngmultitypid)
+            UNION ALL SELECT atttypid FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0) c (child)
+        WHERE child <> 0)
+    SELECT e.enumlabel::text, e.oid::text FROM inner_type JOIN pg_enum e ON e.enumtypid = inner_type.oid
+    UNION ALL
+    SELECT string_agg(format_type(a.atttypid, a.atttypmod), ', ' ORDER BY a.attnum), array_agg(a.attnum ORDER BY a.attnum)::text
+    FROM inner_type JOIN pg_type t USING (oid)
+    JOIN pg_attribute a ON a.attrelid = t.typrelid AND a.attnum > 0 AND NOT a.attisdropped GROUP BY t.oid;
+END;
+
+-- What drift is later measured against. Numbers and versions hold only within one incarnation.
 CREATE FUNCTION sidecar.catalog_facts(relation regclass) RETURNS jsonb LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
 RETURN (
     SELECT jsonb_build_object(
-        'oid', relation::oid::bigint,
-        'file', pg_relation_filenode(relation)::bigint,
+        'incarnation', sidecar.incarnation(relation),
+        'files', (SELECT jsonb_object_agg(oid, relfilenode) FROM pg_class WHERE relkind = 'r'
+                  AND oid IN (SELECT relation UNION SELECT relid FROM pg_partition_tree(relation))),
         'columns', jsonb_agg(a.attname ORDER BY a.attnum),
         'types', jsonb_agg(format_type(a.atttypid, a.atttypmod) ORDER BY a.attnum),
         'bare_types', jsonb_agg(a.atttypid::regtype::text ORDER BY a.attnum),
         'numbers', jsonb_agg(a.attnum ORDER BY a.attnum),
         'versions', jsonb_agg(a.xmin::text ORDER BY a.attnum),
-        'labels', jsonb_agg(ARRAY(
-            SELECT enumlabel FROM pg_enum WHERE enumtypid IN (t.oid, t.typelem, t.typbasetype)) ORDER BY a.attnum),
+        'parts', jsonb_agg(parts.names ORDER BY a.attnum),
+        'part_ids', jsonb_agg(parts.ids ORDER BY a.attnum),
         'primary_key', sidecar.primary_key(relation),
         'partitions', ARRAY(
-            SELECT jsonb_build_object('name', relid::text, 'oid', relid::oid::bigint)
-            FROM pg_partition_tree(relation) WHERE isleaf AND level > 0))
-    FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
+            SELECT jsonb_build_object('name', relid::text, 'oid', relid::oid, 'attached', i.xmin::text)
+            FROM pg_partition_tree(relation) JOIN pg_inherits i ON i.inhrelid = relid WHERE level > 0))
+    FROM pg_attribute a, LATERAL (
+        SELECT coalesce(array_agg(part), '{}'), coalesce(array_agg(id || ' ' || part), '{}')
+        FROM sidecar.type_parts(a.atttypid) WHERE a.atttypid >= 16384) parts (names, ids)
     WHERE a.attrelid = relation AND a.attnum > 0 AND NOT a.attisdropped AND a.attgenerated <> 'v');
 
 -- Today's name for each column of a layout; null if it was dropped. Column numbers tell a rename
@@ -38,7 +59,7 @@ CREATE FUNCTION sidecar.column_successors(layout sidecar.layout, facts jsonb) RE
 LANGUAGE sql IMMUTABLE
 RETURN ARRAY(
     SELECT CASE
-        WHEN layout.catalog -> 'oid' = facts -> 'oid' THEN (
+        WHEN layout.catalog -> 'incarnation' = facts -> 'incarnation' THEN (
             SELECT facts -> 'columns' ->> (n - 1)::integer
             FROM jsonb_array_elements(facts -> 'numbers') WITH ORDINALITY live (number, n)
             WHERE number = layout.catalog -> 'numbers' -> i)
@@ -53,10 +74,11 @@ LANGUAGE sql IMMUTABLE
 RETURN array_remove(ARRAY(
     SELECT successors[array_position(layout.columns, name)] FROM unnest(names) name), NULL);
 
--- Why a table cannot be tracked, or null.
-CREATE FUNCTION sidecar.obstacle(relation regclass) RETURNS text LANGUAGE sql STABLE
+-- Why no role could track a table, or null.
+CREATE FUNCTION sidecar.unfitness(relation regclass) RETURNS text LANGUAGE sql STABLE
 RETURN (
     SELECT CASE
+        WHEN c.relkind = 'f' THEN 'it is a foreign table, whose rows can change without a trigger'
         WHEN c.relkind NOT IN ('r', 'p') THEN 'it is not a table'
         WHEN c.relnamespace = 'sidecar'::regnamespace THEN 'it is part of the log'
         WHEN c.relpersistence = 't' THEN 'it is temporary'
@@ -64,18 +86,29 @@ RETURN (
         WHEN c.relispartition THEN format('it is a partition of %s; track that table', pg_partition_root(c.oid))
         WHEN c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent))
             THEN 'it takes part in table inheritance, where triggers miss writes made through a relative'
-        WHEN EXISTS (SELECT FROM pg_partition_tree(c.oid) p JOIN pg_class f ON f.oid = p.relid WHERE f.relkind = 'f')
-            THEN 'it has a foreign partition, whose rows can change without a trigger'
+        WHEN EXISTS (SELECT FROM pg_partition_tree(c.oid) p JOIN pg_class f ON f.oid = p.relid
+                     WHERE f.relkind = 'f' OR f.relpersistence = 'u')
+            THEN 'it has a foreign or unlogged partition, whose rows can change without a trigger' END
+    FROM pg_class c WHERE c.oid = relation);
+
+-- Why the current role cannot track a table, or null.
+CREATE FUNCTION sidecar.obstacle(relation regclass) RETURNS text LANGUAGE sql STABLE
+RETURN (
+    SELECT coalesce(sidecar.unfitness(relation), CASE
         WHEN NOT pg_has_role(c.relowner, 'USAGE') THEN format('role %s does not own it', current_user)
-        WHEN NOT has_table_privilege(s.nspowner, c.oid, 'SELECT')
+        WHEN NOT (has_table_privilege(s.nspowner, c.oid, 'SELECT')
+                  AND has_schema_privilege(s.nspowner, c.relnamespace, 'USAGE'))
             THEN format('the log''s owner, %s, cannot read it', s.nspowner::regrole)
         WHEN row_security_active(c.oid)
-            THEN format('row-level security hides its rows from role %s', current_user) END
+            THEN format('row-level security hides its rows from role %s', current_user) END)
     FROM pg_class c, pg_namespace s WHERE c.oid = relation AND s.nspname = 'sidecar');
 
 -- Waits for the table's writers and holds back new ones, so a baseline leaves no gap.
 CREATE FUNCTION sidecar.lock_for_tracking(relation regclass) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
+    IF NOT EXISTS (SELECT FROM pg_class WHERE oid = relation) THEN
+        PERFORM sidecar.refuse('there is no such table', 'Name a table that exists.');
+    END IF;
     IF current_setting('transaction_isolation') NOT IN ('read committed', 'read uncommitted') THEN
         PERFORM sidecar.refuse('a baseline could miss rows at this isolation level',
                                'Run it in a READ COMMITTED transaction.');
@@ -117,16 +150,19 @@ END $$;
 
 -- Every trigger that a tracked table and its partitions should have.
 CREATE FUNCTION sidecar.wanted_triggers(table_id integer, relation regclass)
-RETURNS TABLE (target regclass, name text, definition text) LANGUAGE sql STABLE
+RETURNS TABLE (target regclass, name text, definition text, present boolean) LANGUAGE sql STABLE
 BEGIN ATOMIC
-    SELECT member, 'sidecar_' || w.name, format(
-        'CREATE OR REPLACE TRIGGER sidecar_%s %s ON %s %s EXECUTE FUNCTION sidecar.%s()',
-        w.name, w.fires, member, w.level,
-        CASE w.name WHEN 'statement' THEN 'start_statement' ELSE 'capture_' || table_id END)
+    SELECT member, 'sidecar_' || w.name,
+           format('CREATE OR REPLACE TRIGGER sidecar_%s %s ON %s %s EXECUTE FUNCTION sidecar.%s()',
+                  w.name, w.fires, member, w.level, runs),
+           (SELECT p.proname = runs::name AND p.pronamespace = 'sidecar'::regnamespace AND g.tgqual IS NULL
+            FROM pg_trigger g JOIN pg_proc p ON p.oid = g.tgfoid
+            WHERE g.tgrelid = member AND g.tgname = ('sidecar_' || w.name)::name) IS TRUE
     FROM (SELECT relation UNION SELECT relid FROM pg_partition_tree(relation)) tree (member)
     JOIN pg_class c ON c.oid = member,
     LATERAL (VALUES
         ('statement', 'BEFORE INSERT OR UPDATE OR DELETE', '', true),
+        ('statement_end', 'AFTER INSERT OR UPDATE OR DELETE', '', c.relkind = 'p' OR member <> relation),
         ('truncate', 'BEFORE TRUNCATE', '', c.relkind = 'r' OR member = relation),
         ('emptied', 'AFTER TRUNCATE', '', member = relation),
         ('row', 'AFTER INSERT OR UPDATE OR DELETE', 'FOR EACH ROW', member = relation AND c.relkind = 'p'),
@@ -134,23 +170,50 @@ BEGIN ATOMIC
         ('update', 'AFTER UPDATE', 'REFERENCING OLD TABLE old_rows NEW TABLE new_rows',
          member = relation AND c.relkind = 'r'),
         ('delete', 'AFTER DELETE', 'REFERENCING OLD TABLE old_rows', member = relation AND c.relkind = 'r')
-    ) w (name, fires, level, wanted)
+    ) w (name, fires, level, wanted),
+    LATERAL (SELECT CASE w.name WHEN 'statement' THEN 'start_statement' WHEN 'statement_end' THEN 'end_statement'
+                                ELSE 'capture_' || table_id END) f (runs)
     WHERE w.wanted;
 END;
 
-CREATE FUNCTION sidecar.attach_triggers(table_id integer, relation regclass) RETURNS void
-LANGUAGE plpgsql AS $$
+-- The triggers of ours that a table and its partitions have.
+CREATE FUNCTION sidecar.own_triggers(relation regclass)
+RETURNS TABLE (target regclass, name name, enabled boolean, cloned boolean) LANGUAGE sql STABLE
+BEGIN ATOMIC
+    SELECT g.tgrelid::regclass, g.tgname, g.tgenabled IN ('O', 'A'), g.tgparentid <> 0
+    FROM pg_trigger g
+    WHERE g.tgrelid = ANY (relation::oid || ARRAY(SELECT relid::oid FROM pg_partition_tree(relation)))
+      AND (SELECT pronamespace FROM pg_proc WHERE oid = g.tgfoid) = 'sidecar'::regnamespace;
+END;
+
+-- A detached partition keeps its statement triggers. This drops them from all but `spared` and its partitions.
+CREATE FUNCTION sidecar.drop_triggers(table_id integer, spared regclass) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     statement text;
 BEGIN
-    PERFORM sidecar.write_capture_function(table_id, relation);
     FOR statement IN
-        SELECT definition FROM sidecar.wanted_triggers(table_id, relation)
+        SELECT DISTINCT format('DROP TRIGGER %I ON %s', own.name, own.target)
+        FROM pg_trigger g, LATERAL (SELECT coalesce(pg_partition_root(g.tgrelid), g.tgrelid)) r (root),
+             sidecar.own_triggers(g.tgrelid) own
+        WHERE g.tgfoid = to_regprocedure(format('sidecar.capture_%s()', table_id))
+          AND root IS DISTINCT FROM spared AND NOT own.cloned
+    LOOP
+        EXECUTE statement;
+    END LOOP;
+END $$;
+
+-- Leaves a sound trigger as it is, so that ENABLE ALWAYS lasts.
+CREATE FUNCTION sidecar.attach_triggers(table_id integer, relation regclass) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    statement text;
+BEGIN
+    PERFORM sidecar.write_capture_function(table_id, relation), sidecar.drop_triggers(table_id, relation);
+    FOR statement IN
+        SELECT definition FROM sidecar.wanted_triggers(table_id, relation) WHERE NOT present
         UNION ALL
-        -- A detached partition keeps its statement triggers.
-        SELECT format('DROP TRIGGER %I ON %s', tgname, tgrelid::regclass) FROM pg_trigger
-        WHERE tgfoid = format('sidecar.capture_%s()', table_id)::regprocedure AND tgrelid <> relation
-          AND pg_partition_root(tgrelid) IS DISTINCT FROM relation
+        SELECT format('ALTER TABLE %s ENABLE TRIGGER %I', target, name)
+        FROM sidecar.own_triggers(relation) WHERE NOT enabled
     LOOP
         EXECUTE statement;
     END LOOP;
@@ -181,8 +244,8 @@ BEGIN
     mask := coalesce(mask, ARRAY(
         SELECT c FROM unnest(live.columns) c
         WHERE c = ANY (sidecar.carry_over(former.masked, former, successors) || former.masked)
-           OR former.catalog -> 'oid' IS DISTINCT FROM facts -> 'oid'
-              AND NOT former.masked <@ live.columns AND c <> ALL (former.columns)));
+           OR former.catalog -> 'incarnation' IS DISTINCT FROM facts -> 'incarnation' AND c = ANY ((sidecar.adapt_shape(
+               ROW(former.columns, former.types, former.key, former.masked, '{}'), live.columns, live.types)).masked)));
     ignore := coalesce(ignore, sidecar.carry_over(
         (SELECT t.ignored FROM sidecar.tracked t WHERE t.id = table_id), former, successors));
     PERFORM sidecar.check_columns(relation, key, mask, ignore);
@@ -199,13 +262,17 @@ BEGIN
         ARRAY(SELECT coalesce(former.column_ids[array_position(successors, name)], last_column + place::integer)
               FROM unnest(live.columns) WITH ORDINALITY c (name, place)),
         key, mask, coalesce(event_id, pg_sequence_last_value('sidecar.event_id'), 0),
-        coalesce((SELECT e.event_date FROM sidecar.event e WHERE e.id = event_id), clock_timestamp()), facts);
+        coalesce((SELECT e.event_date FROM sidecar.event e WHERE e.id = event_id), clock_timestamp()),
+        facts, 0, ignore);
+    DELETE FROM sidecar.sighting s WHERE s.layout_id = former.id;
     INSERT INTO sidecar.tracked AS t
     SELECT table_id, n.nspname, c.relname, true, false, ignore, layout_id
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = relation
     ON CONFLICT ON CONSTRAINT tracked_pkey DO UPDATE SET
         schema_name = excluded.schema_name, table_name = excluded.table_name, active = true,
         ignored = excluded.ignored, layout_id = excluded.layout_id;
+    -- Autovacuum passes over so small a table, and the planner would cost the views for hundreds of rows.
+    ANALYZE sidecar.tracked;
     PERFORM sidecar.restore_settings(earlier);
     RETURN event_id;
 END $$;
@@ -231,7 +298,7 @@ END $$;
 CREATE FUNCTION sidecar.track(
     relation regclass, key text[] DEFAULT NULL, mask text[] DEFAULT NULL,
     ignore text[] DEFAULT NULL, strict boolean DEFAULT NULL
-) RETURNS bigint LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET row_security = off AS $$
+) RETURNS bigint LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off AS $$
 #variable_conflict use_variable
 DECLARE
     known record;
@@ -239,13 +306,15 @@ DECLARE
     table_id integer;
     event_id bigint;
 BEGIN
+    key := nullif(key, '{}');
     FOR attempt IN 1..2 LOOP
-        SELECT m.id, m.ignored, m."strict", l.key, l.masked,
-               m.active AND coalesce(key, l.key) = l.key
+        -- The log's cells of an ignored column are stale, so to stop ignoring it takes a baseline.
+        SELECT m.id, m.layout_id, m.ignored, m."strict", l.key, l.masked,
+               m.active AND coalesce(key, l.key) = l.key AND coalesce(ignore, m.ignored) @> m.ignored
                AND coalesce(mask, l.masked) <@ l.masked AND coalesce(mask, l.masked) @> l.masked AS same_images
         INTO known FROM sidecar.model m JOIN sidecar.layout l ON l.id = m.layout_id
         WHERE m.relation = relation ORDER BY m.active DESC, m.id DESC LIMIT 1;
-        settled := known.same_images AND coalesce(ignore, known.ignored) = known.ignored
+        settled := known.same_images AND coalesce(ignore, known.ignored) <@ known.ignored
             AND coalesce(track."strict", known."strict") = known."strict"
             AND NOT EXISTS (SELECT FROM sidecar.broken_triggers(known.id, relation));
         -- An app installs each time it starts, which must not block the writers already running.
@@ -260,6 +329,7 @@ BEGIN
     ELSIF ignore IS NOT NULL THEN
         PERFORM sidecar.check_columns(relation, known.key, '{}', ignore);
         UPDATE sidecar.tracked t SET ignored = ignore WHERE t.id = table_id;
+        UPDATE sidecar.layout l SET ignored = ignore WHERE l.id = known.layout_id;
     END IF;
     UPDATE sidecar.tracked t SET "strict" = coalesce(track."strict", t."strict") WHERE t.id = table_id;
     PERFORM sidecar.attach_triggers(table_id, relation);
@@ -278,12 +348,13 @@ BEGIN
 END $$;
 
 CREATE FUNCTION sidecar.baseline(relation regclass) RETURNS bigint
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET row_security = off AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off AS $$
 DECLARE
-    table_id integer := sidecar.tracked_id(relation);
+    table_id integer;
     event_id bigint;
 BEGIN
-    PERFORM sidecar.lock_for_tracking(relation);
+    PERFORM sidecar.tracked_id(relation), sidecar.lock_for_tracking(relation);
+    table_id := sidecar.tracked_id(relation);
     event_id := sidecar.start_layout(table_id, relation, NULL, NULL, NULL);
     PERFORM sidecar.attach_triggers(table_id, relation);
     RETURN event_id;
@@ -292,19 +363,20 @@ END $$;
 CREATE FUNCTION sidecar.stop_tracking(table_id integer) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
 DECLARE
-    model sidecar.model := (SELECT m FROM sidecar.model m WHERE m.id = table_id);
-    member regclass;
+    stopped integer;
 BEGIN
-    UPDATE sidecar.tracked SET active = false, schema_name = model.schema_name, table_name = model.table_name
-    WHERE id = table_id;
+    UPDATE sidecar.tracked t SET active = false, schema_name = m.schema_name, table_name = m.table_name
+    FROM sidecar.model m WHERE t.id = table_id AND m.id = table_id RETURNING t.layout_id INTO stopped;
+    PERFORM sidecar.drop_triggers(table_id, NULL);
     EXECUTE format('DROP FUNCTION IF EXISTS sidecar.capture_%s() CASCADE', table_id);
-    FOR member IN SELECT tgrelid FROM pg_trigger WHERE tgname = 'sidecar_statement'
-                    AND model.relation IN (tgrelid, pg_partition_root(tgrelid)) LOOP
-        EXECUTE format('DROP TRIGGER sidecar_statement ON %s', member);
-    END LOOP;
+    -- Dropping the triggers waited for the table's writers.
+    UPDATE sidecar.layout SET until_event = coalesce(pg_sequence_last_value('sidecar.event_id'), 0),
+                              until = clock_timestamp()
+    WHERE id = stopped AND until IS NULL;
 END $$;
 
-CREATE FUNCTION sidecar.untrack(relation regclass) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION sidecar.untrack(relation regclass) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM sidecar.stop_tracking(sidecar.tracked_id(relation));
 END $$;

@@ -3,15 +3,21 @@
 CREATE FUNCTION sidecar.broken_triggers(table_id integer, relation regclass) RETURNS SETOF text
 LANGUAGE sql STABLE
 BEGIN ATOMIC
-    SELECT format('trigger %s is missing', w.name) FROM sidecar.wanted_triggers(table_id, relation) w
-    WHERE w.target = relation
-      AND NOT EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = relation AND g.tgname = w.name)
+    SELECT format('trigger %s is missing or was replaced', name)
+    FROM sidecar.wanted_triggers(table_id, relation) WHERE target = relation AND NOT present
     UNION ALL
-    SELECT format('trigger %s is disabled on %s', g.tgname, g.tgrelid::regclass)
-    FROM (SELECT relation UNION SELECT relid FROM pg_partition_tree(relation)) tree (member)
-    JOIN pg_trigger g ON g.tgrelid = member JOIN pg_proc p ON p.oid = g.tgfoid
-    WHERE p.pronamespace = 'sidecar'::regnamespace AND g.tgenabled NOT IN ('O', 'A');
+    SELECT format('trigger %s is disabled on %s', name, target) FROM sidecar.own_triggers(relation) WHERE NOT enabled;
 END;
+
+-- The transactions that may have rewritten the table since the layout began. A rewrite renews the
+-- catalog rows of the table, its TOAST table and its indexes, and any that is still as it left it will do.
+CREATE FUNCTION sidecar.rewriters(layout sidecar.layout, facts jsonb) RETURNS text[] LANGUAGE sql STABLE
+RETURN ARRAY(
+    SELECT witness.xmin::text
+    FROM jsonb_each_text(facts -> 'files') live (member, file) JOIN pg_class c ON c.oid = member::oid
+    JOIN pg_class witness ON witness.oid = ANY (
+        ARRAY[c.oid, c.reltoastrelid] || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = c.oid))
+    WHERE file <> coalesce(layout.catalog -> 'files' ->> member, member));
 
 CREATE FUNCTION sidecar.column_drift(layout sidecar.layout, relation regclass, facts jsonb) RETURNS SETOF text
 LANGUAGE sql STABLE
@@ -21,18 +27,20 @@ BEGIN ATOMIC
     LATERAL (SELECT (place - 1)::integer, (
         SELECT (n - 1)::integer FROM jsonb_array_elements_text(facts -> 'columns') WITH ORDINALITY live (c, n)
         WHERE live.c = name)) places (before, after),
+    LATERAL (SELECT layout.catalog -> 'incarnation' = facts -> 'incarnation') incarnation (same_table),
+    LATERAL (SELECT CASE WHEN same_table THEN 'part_ids' ELSE 'parts' END) compared (parts),
     LATERAL (VALUES
         (name IS NULL, format('column %s was dropped', was)),
         (name <> was, format('column %s was renamed to %s', was, name)),
         (facts -> 'types' ->> after <> layout.types[place], format(
             'column %s changed type from %s to %s', name, layout.types[place], facts -> 'types' ->> after)),
-        (NOT facts -> 'labels' -> after @> (layout.catalog -> 'labels' -> before),
-         format('a label of the enum in column %s was renamed', name)),
+        (facts -> 'types' ->> after = layout.types[place]
+         AND NOT facts -> parts -> after @> (layout.catalog -> parts -> before),
+         format('an enum label or a composite type in column %s was changed', name)),
         -- One transaction altered the column and gave the table a new file.
-        (layout.catalog -> 'oid' = facts -> 'oid' AND layout.catalog -> 'file' <> facts -> 'file'
-         AND facts -> 'types' ->> after = layout.types[place]
+        (same_table AND facts -> 'types' ->> after = layout.types[place]
          AND facts -> 'versions' -> after <> layout.catalog -> 'versions' -> before
-         AND facts -> 'versions' ->> after = (SELECT xmin::text FROM pg_class WHERE oid = relation),
+         AND facts -> 'versions' ->> after = ANY (sidecar.rewriters(layout, facts)),
          format('column %s was rewritten', name))
     ) checks (found, finding)
     WHERE found
@@ -49,32 +57,59 @@ BEGIN ATOMIC
           sidecar.carry_over(layout.key, layout, sidecar.column_successors(layout, facts));
 END;
 
+-- ATTACH PARTITION marks the columns as inherited in the very command that links the partition.
+CREATE FUNCTION sidecar.created_in_place(member regclass) RETURNS boolean LANGUAGE sql STABLE
+RETURN EXISTS (
+    SELECT FROM pg_class c JOIN pg_inherits i ON i.inhrelid = c.oid
+    JOIN pg_depend d ON d.classid = 'pg_type'::regclass AND d.objid = c.reltype AND d.xmin = i.xmin
+    WHERE c.oid = member AND NOT EXISTS (
+        SELECT FROM pg_attribute a
+        WHERE a.attrelid = member AND a.attnum > 0 AND a.xmin = i.xmin AND a.cmin = i.cmin));
+
 CREATE FUNCTION sidecar.partition_drift(layout sidecar.layout, relation regclass, facts jsonb) RETURNS SETOF text
 LANGUAGE sql STABLE
 BEGIN ATOMIC
-    WITH pair AS (
-        SELECT was ->> 'name' AS was, live ->> 'name' AS name, (live ->> 'oid')::oid AS member
-        FROM jsonb_array_elements(layout.catalog -> 'partitions') was
-        FULL JOIN jsonb_array_elements(facts -> 'partitions') live
-          ON was -> CASE WHEN layout.catalog -> 'oid' = facts -> 'oid' THEN 'oid' ELSE 'name' END
-           = live -> CASE WHEN layout.catalog -> 'oid' = facts -> 'oid' THEN 'oid' ELSE 'name' END)
-    SELECT format('partition %s was detached or dropped', was) FROM pair WHERE name IS NULL
-    UNION ALL
+    WITH live AS (
+        SELECT p.*, c.relfilenode, c.xmin AS version
+        FROM jsonb_to_recordset(facts -> 'partitions') p (name text, oid oid, attached text)
+        JOIN pg_class c ON c.oid = p.oid
+    ), known AS (
+        -- A restore keeps only names.
+        SELECT k.name AS was, k.attached, k.in_layout, live.oid, same_table
+        FROM (SELECT name, oid, attached, true, layout.catalog ->> 'incarnation'
+              FROM jsonb_to_recordset(layout.catalog -> 'partitions') p (name text, oid oid, attached text)
+              UNION
+              SELECT name, member, NULL, false, incarnation FROM sidecar.sighting
+              WHERE layout_id = layout.id AND kind = 'new partition') k (name, oid, attached, in_layout, incarnation)
+        CROSS JOIN LATERAL (SELECT k.incarnation = facts ->> 'incarnation') s (same_table)
+        LEFT JOIN live ON CASE WHEN same_table THEN live.oid = k.oid ELSE live.name = k.name END
+    ), added AS (
+        SELECT * FROM live WHERE NOT EXISTS (
+            SELECT FROM known WHERE known.oid = live.oid AND (in_layout OR NOT same_table))
+    )
+    SELECT format('partition %s was detached or dropped', was) FROM known WHERE oid IS NULL
+    UNION
+    SELECT format('partition %s was detached and attached again', live.name)
+    FROM known JOIN live USING (oid) WHERE same_table AND known.attached <> live.attached
+    UNION
     -- A partition created in place starts empty and is covered at once, so that is no drift.
-    SELECT format(CASE WHEN attached THEN 'partition %s was attached' ELSE 'partition %s was truncated or rewritten' END, name)
-    FROM pair JOIN pg_class c ON c.oid = member JOIN pg_inherits i ON i.inhrelid = member,
-    LATERAL (SELECT NOT EXISTS (
-        SELECT FROM pg_depend d WHERE d.classid = 'pg_type'::regclass AND d.objid = c.reltype
-                                  AND d.xmin = i.xmin)) origin (attached)
-    WHERE was IS NULL AND layout.catalog -> 'oid' = facts -> 'oid' AND (
-        attached OR c.relfilenode <> c.oid AND NOT EXISTS (
-            -- Truncating the whole table is recorded, and renews the older partitions too.
-            SELECT FROM pair older JOIN pg_class o ON o.oid = older.member
-            WHERE older.was IS NOT NULL AND o.xmin = c.xmin));
+    -- A restore attaches them all, so after one only a partition that holds something counts.
+    SELECT format('partition %s was attached', name) FROM added
+    WHERE NOT sidecar.created_in_place(oid)
+      AND (layout.catalog -> 'incarnation' = facts -> 'incarnation' OR pg_relation_size(oid) > 0)
+    UNION
+    -- Truncating the whole table is recorded, and renews the older partitions too.
+    SELECT format('partition %s was truncated or rewritten', name) FROM added
+    WHERE layout.catalog -> 'incarnation' = facts -> 'incarnation' AND relfilenode NOT IN (0, oid)
+      AND NOT EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = added.oid AND g.tgname = 'sidecar_truncate')
+      AND NOT EXISTS (SELECT FROM known JOIN live older USING (oid) WHERE in_layout AND older.version = added.version)
+    UNION
+    SELECT format('partition %s was truncated by a transaction that may not have seen all its rows', name)
+    FROM sidecar.sighting WHERE layout_id = layout.id AND kind = 'blind truncate';
 END;
 
 CREATE FUNCTION sidecar.drift(table_id integer) RETURNS SETOF text
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET quote_all_identifiers = off AS $$
 DECLARE
     model sidecar.model := (SELECT m FROM sidecar.model m WHERE m.id = table_id);
     layout sidecar.layout := (SELECT l FROM sidecar.layout l WHERE l.id = model.layout_id);
@@ -85,12 +120,13 @@ BEGIN
         RETURN;
     END IF;
     facts := sidecar.catalog_facts(model.relation);
+    RETURN QUERY SELECT sidecar.column_drift(layout, model.relation, facts);
+    IF NOT FOUND THEN
+        RETURN QUERY SELECT 'it was written to while it had other columns' FROM sidecar.sighting s
+        WHERE s.layout_id = layout.id AND s.kind = 'other columns' LIMIT 1;
+    END IF;
     RETURN QUERY
     SELECT format('the table was renamed from %s', model.tracked_as) WHERE model.name <> model.tracked_as
-    UNION ALL
-    SELECT 'the table now takes part in inheritance or is a partition' FROM pg_class c
-    WHERE c.oid = model.relation AND (c.relispartition OR c.relkind = 'r' AND EXISTS (
-        SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent)))
-    UNION ALL SELECT sidecar.column_drift(layout, model.relation, facts)
-    UNION ALL SELECT sidecar.partition_drift(layout, model.relation, facts);
+    UNION ALL SELECT 'now ' || reason FROM sidecar.unfitness(model.relation) reason WHERE reason IS NOT NULL
+    UNION ALL (SELECT sidecar.partition_drift(layout, model.relation, facts) ORDER BY 1);
 END $$;

@@ -43,16 +43,19 @@ END $$;
 
 -- Open to all: which tables are tracked and how, and functions that reveal nothing of the log.
 GRANT USAGE ON SCHEMA sidecar TO PUBLIC;
-GRANT SELECT ON sidecar.migration, sidecar.tracked, sidecar.layout, sidecar.model, sidecar.image_setting TO PUBLIC;
+GRANT SELECT ON
+    sidecar.migration, sidecar.tracked, sidecar.layout, sidecar.sighting, sidecar.model, sidecar.image_setting
+TO PUBLIC;
 GRANT EXECUTE ON FUNCTION
     sidecar.set_context, sidecar.announce, sidecar.begin_request, sidecar.settle_request,
     sidecar.close_request, sidecar.earlier_outcome,
-    sidecar.statement_stamp, sidecar.in_scope, sidecar.in_request, sidecar.start_statement,
+    sidecar.statement_stamp, sidecar.in_scope, sidecar.in_request,
     sidecar.pin_settings, sidecar.restore_settings, sidecar.adapt_shape,
     sidecar.image_sql, sidecar.key_sql, sidecar.bounded_key,
     sidecar.model_name, sidecar.find_table,
     sidecar.transaction_id, sidecar.image_cells, sidecar.cell_json, sidecar.image_json,
     sidecar.primary_key, sidecar.catalog_facts, sidecar.column_successors, sidecar.carry_over,
+    sidecar.incarnation, sidecar.type_parts, sidecar.unfitness, sidecar.rewriters, sidecar.own_triggers,
     sidecar.wanted_triggers, sidecar.broken_triggers, sidecar.column_drift, sidecar.partition_drift,
-    sidecar.drift
+    sidecar.created_in_place, sidecar.drift
 TO PUBLIC;
