@@ -152,6 +152,32 @@ def test_tasks_share_a_pool(db, dsn, driver, isolation):
     assert_attributed(dsn, 100)
 
 
+@pytest.mark.parametrize("isolation", ["READ COMMITTED", "AUTOCOMMIT"])
+@pytest.mark.parametrize("driver", ["psycopg", "asyncpg"])
+def test_a_cancelled_task_leaves_no_user_in_the_pool(db, dsn, driver, isolation):
+    notes.create(db)
+    db.execute("SELECT pg_advisory_lock(1)")
+    engine = create_async_engine(url(driver, dsn), pool_size=1, max_overflow=0, isolation_level=isolation)
+
+    async def stuck():
+        async with AsyncSession(engine) as session, attributed(session, ANN):
+            await session.execute(sa.text("SELECT pg_advisory_xact_lock(1)"))
+
+    async def story():
+        task = asyncio.create_task(stuck())
+        while not task.done() and not db.execute("SELECT 1 FROM pg_locks WHERE NOT granted").fetchall():
+            await asyncio.sleep(0.01)
+        task.cancel()
+        with pytest.raises(asyncio.CancelledError):
+            await task
+        async with engine.begin() as connection:
+            await connection.execute(insert("nobody"))
+        await engine.dispose()
+
+    asyncio.run(story())
+    assert_attributed(dsn, 1)
+
+
 def test_a_database_with_no_log_works_and_is_attributed_once_it_has_one(db, dsn):
     notes.create(db, tracked=False)
     engine = sa.create_engine(url("psycopg", dsn), poolclass=sa.StaticPool)

@@ -1,0 +1,1 @@
+"""Sidecar against its targets and its peers: `python -m benchmarks --help`."""

@@ -1,0 +1,1 @@
+"""Ways of writing the same row, with and without a history."""

@@ -1,0 +1,1 @@
+"""One module for each part. Its `run(server, sizes)` gives a `Section`."""
