@@ -1,9 +1,5 @@
 -- Finding events, and following them.
 
--- A row's history includes the events that named it and changed nothing. Ordinary writes add no entry.
-CREATE INDEX event_without_changes ON sidecar.event (table_id, key)
-    WHERE rows_updated = 0 OR event_type = 'Erase';
-
 -- The id of the last event dated at or before the moment, or 0. Dates only roughly follow ids, but
 -- no event is dated before the start of a transaction that took a lower id. So this bisects for a
 -- transaction that began after the moment, and reads back from there.

@@ -13,7 +13,7 @@ from sidecar.errors import SidecarError
 from sidecar.log.delivery import check_store, deliver, held_ids
 from sidecar.log.jsonl import sync_folder
 from sidecar.log.lines import encode_line
-from sidecar.log.manifest import Manifest, read_extent, read_manifest
+from sidecar.log.manifest import read_extent, read_manifest
 from sidecar.log.reading import read_entries
 from sidecar.log.store import Entry, EventStore, Selection
 from sidecar.log.survey import holds
@@ -66,7 +66,7 @@ def _to_lines(connection: Connection, write: Write, through: int | None, progres
         selection = Selection() if through is None else Selection(after=extent.after, until=through)
         with closing(read_entries(connection, selection, sealed=True)) as entries:
             total = extent.events + bool(manifest.checkpoint and through is None)
-            return write_lines(write, led_by(manifest, _watched(entries, total, progress)))
+            return write_lines(write, manifest.riding(_watched(entries, total, progress)))
 
 
 def _to_path(connection: Connection, path: Path, progress: Progress) -> int:
@@ -105,12 +105,7 @@ def _to_store(connection: Connection, store: EventStore, progress: Progress) -> 
         total = manifest.extent.events + bool(manifest.checkpoint)
         with closing(read_entries(connection, Selection(), sealed=not held)) as entries:
             fresh = (entry for entry in _watched(entries, total, progress) if not holds(held, entry.head.id))
-            return deliver(store, led_by(manifest, fresh))
-
-
-def led_by(manifest: Manifest, entries: Iterable[Entry]) -> Iterator[Entry]:
-    for place, entry in enumerate(entries):
-        yield entry if place else manifest.riding(entry)
+            return deliver(store, manifest.riding(fresh))
 
 
 def _watched(entries: Iterable[Entry], total: int, progress: Progress) -> Iterator[Entry]:

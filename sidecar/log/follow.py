@@ -12,7 +12,7 @@ from sidecar.database.sessions import Connection, snapshot
 from sidecar.log.consumers import Batch, Consumer, drop_consumer
 from sidecar.log.delivery import check_store, deliver, held_ids, take_batch
 from sidecar.log.events import CrudEvent
-from sidecar.log.export import led_by, text_writer, write_lines
+from sidecar.log.export import text_writer, write_lines
 from sidecar.log.manifest import Manifest, count_unlogged, read_manifest
 from sidecar.log.reading import read_entries
 from sidecar.log.store import Entry, EventStore, Selection
@@ -83,7 +83,7 @@ def _pump(
         with snapshot(connection), closing(read_entries(connection, Selection(), batch.ids)) as entries:
             manifest = manifests.news()
             fresh = (entry for entry in entries if entry.head.id not in held)
-            sent = send(led_by(manifest, fresh) if manifest else fresh)
+            sent = send(manifest.riding(fresh) if manifest else fresh)
         if sent:
             manifests.mark_sent()
         total += sent

@@ -29,7 +29,7 @@ def store_manifest(connection: Connection, manifest: Manifest, *, keep_active: b
 def store_seals(connection: Connection, manifest: Manifest) -> None:
     connection.execute(SQL["forget_seals"])
     if manifest.seals:
-        run(connection, SQL["store_seals"], *manifest.seals)
+        run(connection, SQL["store_seals"], manifest.seals.chain, manifest.seals.facts)
 
 
 def move_sequences(connection: Connection, last_id: int, last_token: int) -> None:

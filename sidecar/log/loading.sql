@@ -12,6 +12,7 @@ SELECT sidecar.stop_tracking(id) FROM sidecar.tracked WHERE active;
 DELETE FROM sidecar.tracked;
 DELETE FROM sidecar.layout;
 DELETE FROM sidecar.unlogged;
+DELETE FROM sidecar.sighting;
 
 -- name: store_manifest
 WITH given AS (
@@ -46,7 +47,8 @@ WHERE s.seal <= (SELECT max(number) FROM sidecar.seal);
 
 -- name: last_numbers
 SELECT greatest($1::bigint, pg_sequence_last_value('sidecar.event_id'), 1,
-                (SELECT max(since_event) FROM sidecar.layout), (SELECT max(settled) FROM sidecar.seal)),
+                (SELECT max(greatest(since_event, until_event)) FROM sidecar.layout),
+                (SELECT max(settled) FROM sidecar.seal)),
        greatest($2::bigint, pg_sequence_last_value('sidecar.event_token'), 1);
 
 -- name: restart_sequences

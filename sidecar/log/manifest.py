@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Annotated, Any, Literal, Self
 from uuid import UUID
 
@@ -91,6 +92,14 @@ class Extent(BaseModel):
     events: int
 
 
+class Seals(BaseModel):
+    """The rows of sidecar.seal and of sidecar.sealed_fact, as JSON."""
+
+    chain: str
+    facts: str
+    last_id: int
+
+
 class Manifest(BaseModel):
     format: Literal[1]
     log_id: UUID
@@ -102,8 +111,7 @@ class Manifest(BaseModel):
     unlogged: list[tuple[int, str]] = Field(repr=False)
     checkpoint: Checkpoint | None
     extent: Extent | None = None
-    seals: tuple[str, str] | None = Field(default=None, repr=False)
-    """The rows of sidecar.seal and of sidecar.sealed_fact, as JSON."""
+    seals: Seals | None = Field(default=None, repr=False)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -126,9 +134,13 @@ class Manifest(BaseModel):
             len(self.unlogged),
         )
 
-    def riding(self, entry: Entry) -> Entry:
-        record = record_of(entry.head).model_copy(update={"manifest": self.model_dump_json()})
-        return Entry(entry.head.model_copy(update={"record": record}), entry.changes)
+    def riding(self, entries: Iterable[Entry]) -> Iterator[Entry]:
+        """The same entries, with this on the first."""
+        rest = iter(entries)
+        for head, changes in islice(rest, 1):
+            record = record_of(head).model_copy(update={"manifest": self.model_dump_json()})
+            yield Entry(head.model_copy(update={"record": record}), changes)
+        yield from rest
 
 
 def read_manifest(connection: Connection, *, unlogged: bool = True, seals: bool = False) -> Manifest:
@@ -136,7 +148,8 @@ def read_manifest(connection: Connection, *, unlogged: bool = True, seals: bool 
         logged_tables(connection)  # Checks the schema's version.
         manifest = Manifest.model_validate_json(run(connection, SQL["manifest"], unlogged).fetchall()[0][0])
         if seals:
-            manifest.seals = run(connection, SQL["seals"]).fetchall()[0]
+            chain, facts, last_id = run(connection, SQL["seals"]).fetchall()[0]
+            manifest.seals = Seals(chain=chain, facts=facts, last_id=last_id)
     return manifest
 
 
@@ -183,8 +196,7 @@ def combine(manifests: Sequence[Manifest]) -> Manifest:
             first = layouts.get(layout.id, layout)
             start = {name: getattr(first, name) for name in ("since_event", "since", "pinned_until")}
             layouts[layout.id] = layout.model_copy(update=start)
-    # A prune's seal covers its checkpoint, so the chain can be kept only as it was before.
-    chains = [each.seals for each in manifests if each.seals and each.checkpoint == manifests[0].checkpoint]
+    chains = [each.seals for each in manifests if each.seals]
     return manifests[-1].model_copy(
         update={
             "layouts": list(layouts.values()),

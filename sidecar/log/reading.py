@@ -9,7 +9,7 @@ from weakref import WeakSet
 
 import psycopg
 from psycopg.sql import SQL as Text
-from psycopg.sql import Composable, Literal
+from psycopg.sql import Composable, Composed, Literal
 
 from sidecar.database.sessions import Connection, run, snapshot
 from sidecar.errors import InvalidRequest, NotFound
@@ -103,8 +103,10 @@ class _Reader:
             self.conditions.append(SQL["touches_table"].format(**self.parts))
 
     def _where(self, ids: range) -> Composable:
-        bounds = Text("e.id >= {} AND e.id < {}").format(ids.start, ids.stop)
-        return Text(" AND ").join([bounds, *self.conditions])
+        # With no statistics yet, two bounds look narrow enough to sort. So only real ones are given.
+        lower = [Text("e.id >= {}").format(ids.start)] if ids.start > 1 else []
+        upper = [Text("e.id < {}").format(ids.stop)] if ids.stop < Selection().ids.stop else []
+        return Text(" AND ").join([Text("true"), *lower, *upper, *self.conditions])
 
     def pages(self) -> Iterator[Row]:
         ids, left, size = self.selection.ids, self.selection.limit, FIRST_PAGE
@@ -113,7 +115,7 @@ class _Reader:
             query = SQL["page"].format(
                 **self.parts, conditions=self._where(ids), changes=self.inline, limit=size
             )
-            rows = psycopg.Cursor(self.connection).execute(query, prepare=False, binary=True).fetchall()
+            rows = self._fetch(query)
             yield from rows
             if len(rows) < size:
                 return
@@ -132,6 +134,10 @@ class _Reader:
     def entry(self, row: Row) -> Entry:
         found = json.loads(row[-1] or "[]")
         whole = self.selection.model is None
+        if not self._suffices(found) and self.selection.max_changes == self.inline - 1:
+            query = SQL["first_changes"].format(**self.parts, token=row[14], changes=self.inline)
+            first = json.loads(self._fetch(query)[0][0] or "[]")
+            found = first if len(first) == self.inline else found
         if self._suffices(found):
             changes = tuple([change_from_row(each, self.names, self.layouts, row[0]) for each in found])
             head = event_from_row(row, self.names, changes, with_record=whole)
@@ -150,6 +156,9 @@ class _Reader:
         limit = None if most is None else min(most + 1, 2**62)
         for (text,) in self._stream(SQL["changes_of_event"].format(**self.parts, token=token, changes=limit)):
             yield change_from_row(json.loads(text), self.names, self.layouts, event_id)
+
+    def _fetch(self, query: Composed) -> list[Row]:
+        return list(psycopg.Cursor(self.connection).execute(query, prepare=False, binary=True).fetchall())
 
     def _stream(self, query: Composable, size: int = 500) -> Iterator[Row]:
         rows = stream(self.connection, query, size)

@@ -38,12 +38,18 @@ WITH touched AS (
         SELECT * FROM sidecar.change WHERE table_id = ANY ({tables}) AND old_key = {key} AND key <> {key}) c
     GROUP BY c.token
 ), named AS (
-    SELECT token FROM sidecar.event
-    WHERE table_id = ANY ({tables}) AND key = {key} AND (rows_updated = 0 OR event_type = 'Erase'))
+    SELECT token FROM sidecar.event WHERE table_id = ANY ({tables}) AND key = {key})
 SELECT {event_columns}, NULL, found.changes
 FROM (touched FULL JOIN named USING (token)) found,
 LATERAL (SELECT * FROM sidecar.event e WHERE e.token = found.token OFFSET 0) e
 WHERE {conditions} ORDER BY e.id {direction} LIMIT {limit};
+
+-- name: first_changes
+-- Positions usually count from 1. Then this stops as soon as it has found them, and sorts nothing else.
+SELECT json_agg({change_array} ORDER BY c.position)::text FROM (
+    SELECT * FROM sidecar.change c
+    WHERE c.token >= {token} AND c.token <= {token} AND c.position <= {changes} AND {scope}
+    ORDER BY c.token LIMIT {changes}) c;
 
 -- name: changes_of_event
 SELECT {change_array}::text FROM (

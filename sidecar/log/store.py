@@ -123,9 +123,7 @@ def _in_scope(selection: Selection, entry: Entry) -> CrudEvent | None:
         and (key is None or _is_key(key, change.model_id) or _is_key(key, change.old_model_id))
     )
     event = Entry(head.model_copy(update={"record": None}), changes).whole(selection.max_changes)
-    named = head.model == selection.model and (
-        key is None or (_is_key(key, head.model_id) and (not head.rows_updated or head.event_type == "Erase"))
-    )
+    named = head.model == selection.model and (key is None or _is_key(key, head.model_id))
     return event if named or event.changes or event.more_changes else None
 
 

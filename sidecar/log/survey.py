@@ -5,7 +5,7 @@ from bisect import bisect_left, bisect_right
 
 from sidecar.errors import InvalidRequest
 from sidecar.log.events import CrudEvent
-from sidecar.log.manifest import Checkpoint, Manifest, checkpoint_of, combine, manifest_of
+from sidecar.log.manifest import Checkpoint, Manifest, Seals, checkpoint_of, combine, manifest_of
 
 
 def holds(ids: "array[int]", event_id: int) -> bool:
@@ -23,6 +23,7 @@ class Survey:
         self.last_token = 0
         self._manifests: list[Manifest] = []
         self.last_id = 0
+        self._starts_sealed = False
 
     def note(self, event: CrudEvent) -> bool:
         """Give it every event, in order. Returns whether the event belongs in the log."""
@@ -32,6 +33,7 @@ class Survey:
                 "A store must give each event once, in order of id."
             )
         first, self.last_id = not self.last_id, event.id
+        self._starts_sealed |= first and bool(event.record and event.record.sealed)
         self.note_manifest(event)
         self.last_token = max(self.last_token, event.record.token if event.record else 0)
         checkpoint = checkpoint_of(event)
@@ -65,7 +67,14 @@ class Survey:
                     "Let the relay catch up, or add an export of the live log."
                 )
         since_start = [each for each in manifests if _id(each.checkpoint) >= _id(self.start)]
-        return combine(since_start or [newest])
+        manifest = combine(since_start or [newest])
+        if manifest.seals and not self._can_keep(manifest.seals, newest.checkpoint):
+            manifest.seals = None
+        return manifest
+
+    def _can_keep(self, seals: Seals, checkpoint: Checkpoint | None) -> bool:
+        """Not if they cover later events, as in an archive, or began after these events were pruned."""
+        return seals.last_id <= self.last_id and (checkpoint == self.start or self._starts_sealed)
 
     def check_extents(self) -> None:
         if self.last_id and not self._manifests:

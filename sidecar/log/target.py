@@ -80,7 +80,7 @@ def prepare(target: Connection, manifest: Manifest, chosen: Sequence[TableRow], 
         if not restoring and attached >= {table.id for table in chosen}:
             return False
         # What was built before is still up to date.
-        chosen = [table for table in manifest.tables if table in chosen or table.id in attached]
+        chosen = [each for each in manifest.tables if each in chosen or (each.active and each.id in attached)]
     layouts = {layout.id: layout for layout in manifest.layouts}
     relations = [_fit(target, table, layouts[table.layout_id], table.id in attached) for table in chosen]
     if overlap.erased:
@@ -88,13 +88,10 @@ def prepare(target: Connection, manifest: Manifest, chosen: Sequence[TableRow], 
         target.execute(SQL["forget_events"])
         del overlap.held[:]
     loading.store_manifest(target, manifest)
-    # The capture function must name its table in full.
-    search_path = run(target, SQL["search_path"], "pg_catalog, pg_temp").fetchall()[0][0]
     for table, relation in zip(chosen, relations, strict=True):
         run(target, SQL["refresh_layout"], table.layout_id, relation)
         run(target, SQL["activate"], table.id)
         run(target, SQL["attach"], table.id, relation)
-    run(target, SQL["search_path"], search_path)
     return True
 
 

@@ -25,9 +25,6 @@ UPDATE sidecar.tracked SET active = true WHERE id = $1;
 -- name: attach
 SELECT sidecar.attach_triggers($1, $2::bigint::oid);
 
--- name: search_path
-SELECT current_setting('search_path'), set_config('search_path', $1, true);
-
 -- name: forget_events
 DELETE FROM sidecar.change;
 DELETE FROM sidecar.event;

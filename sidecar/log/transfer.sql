@@ -2,10 +2,11 @@
 SELECT count(*), coalesce(max(token), 0) FROM sidecar.event;
 
 -- name: side_tables
+-- Seals and consumers. Sightings are about this database's own tables, and stay behind.
 SELECT c.relname, string_agg(quote_ident(a.attname), ', ' ORDER BY a.attnum)
 FROM pg_class c JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
 WHERE c.relnamespace = 'sidecar'::regnamespace AND c.relkind = 'r'
-  AND c.relname <> ALL ('{migration,origin,tracked,layout,unlogged,event,change}')
+  AND c.relname <> ALL ('{migration,origin,tracked,layout,unlogged,sighting,event,change}')
 GROUP BY c.relname ORDER BY c.relname;
 
 -- name: batch_end
