@@ -411,14 +411,39 @@ def test_masked_columns_keep_their_live_values_or_say_that_they_are_lost(app, db
     assert_settled(app, db)
 
 
-def test_a_key_that_two_rows_have_shared_is_a_problem_and_no_row_is_lost(app, db):
+def test_a_key_that_two_rows_share_is_a_problem_and_no_row_is_lost(app, db):
     db.execute("CREATE TABLE tag (name text, n int)")
     app.track("tag", key=["name"])
     db.execute("INSERT INTO tag VALUES ('a', 1)")
     db.execute("INSERT INTO tag VALUES ('a', 2)")
+    assert "several rows have the key a" in app.replay().problems[0]
     db.execute("DELETE FROM tag WHERE n = 2")
-    assert "several rows have had the key a" in app.replay().problems[0]
+    assert_settled(app, db)
     assert db.execute("SELECT * FROM tag").fetchall() == [("a", 1)]
+
+
+def test_a_deferred_key_can_be_shared_between_the_events_of_a_transaction(app, db):
+    db.execute("CREATE TABLE seat (n int PRIMARY KEY DEFERRABLE, who text); SELECT sidecar.track('seat')")
+    db.execute("INSERT INTO seat VALUES (1, 'a'), (2, 'b')")
+    before = text_of(db, "seat")
+    with db.transaction():
+        db.execute("SET CONSTRAINTS ALL DEFERRED")
+        db.execute("UPDATE seat SET n = 2 WHERE who = 'a'")
+        db.execute("UPDATE seat SET n = 1 WHERE who = 'b'")
+    assert_settled(app, db)
+    app.revert(event_ids(db)[-1], transaction=True)
+    assert text_of(db, "seat") == before
+    assert_settled(app, db)
+
+
+def test_object_names_in_cells_compare_whatever_the_search_path(app, db):
+    db.execute("CREATE TABLE pointer (id int PRIMARY KEY, target regclass); SELECT sidecar.track('pointer')")
+    app.execute(app.request_type("CreatePointer")(id=1, target="guest"))
+    assert_settled(app, db)
+    db.execute("DELETE FROM pointer")
+    app.replay("pointer", 1, requests_only=True)
+    assert db.execute("SELECT target::text FROM pointer").fetchall() == [("guest",)]
+    assert_settled(app, db)
 
 
 def test_a_forged_request_type_cannot_write_another_table(app, db):

@@ -50,7 +50,13 @@ IMAGE_SETTINGS = {
     "quote_all_identifiers": "off",
 }
 """The same as the view sidecar.image_setting."""
-_OTHER_SETTINGS = {"row_security": "off", "jit": "off", "standard_conforming_strings": "on"}
+_OTHER_SETTINGS = {
+    "row_security": "off",
+    "jit": "off",
+    "standard_conforming_strings": "on",
+    "array_nulls": "on",
+    "xmloption": "content",
+}
 _PINNED = "; ".join(
     f"SET LOCAL {name} = '{value}'" for name, value in (IMAGE_SETTINGS | _OTHER_SETTINGS).items()
 )

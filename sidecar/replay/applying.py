@@ -21,7 +21,7 @@ from sidecar.database.sessions import Connection, Progress, run
 from sidecar.errors import ReplayError, SetupError
 from sidecar.replay.findings import Findings, differs, loose_places
 from sidecar.replay.report import Report
-from sidecar.replay.scopes import streamed
+from sidecar.replay.scopes import names_in_full, streamed
 from sidecar.replay.staging import image_type, same_key, typed_images
 from sidecar.sqlfile import statements_beside
 
@@ -181,7 +181,8 @@ class Applier:
             f"(SELECT count(*) FROM deleted_{t.id}) + (SELECT count(*) FROM updated_{t.id})" for t in tables
         )
         statement = f"WITH {steps}, noted AS (INSERT INTO pg_temp.sidecar_written {written}) SELECT {counts}"
-        expected = dict(zip(oids, run(connection, statement).fetchall()[0], strict=True))
+        with names_in_full(connection, tables):
+            expected = dict(zip(oids, run(connection, statement).fetchall()[0], strict=True))
         connection.execute("SET CONSTRAINTS ALL IMMEDIATE")
         for oid, total in run(connection, SQL["row_writes"]).fetchall():
             if total - before.get(oid, 0) > expected.get(oid, 0):

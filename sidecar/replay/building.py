@@ -12,7 +12,7 @@ from sidecar.replay.records import Reader, Record
 from sidecar.replay.report import Report
 from sidecar.replay.rerunning import NeedsWorkspace
 from sidecar.replay.running import Code, CodeRunner
-from sidecar.replay.scopes import Scope
+from sidecar.replay.scopes import Scope, names_in_full
 from sidecar.replay.spill import Row, States
 from sidecar.replay.survey import Survey, survey_row, survey_table
 from sidecar.sqlfile import statements_beside
@@ -44,7 +44,7 @@ class Build:
         report.rows, report.differences = survey.rows, findings.differences
         report.unlogged = self._named(survey.unlogged)
         report.problems += [
-            f"{name}: several rows have had the key {key} at once, so the log cannot tell them apart. "
+            f"{name}: several rows have the key {key}, so the log cannot tell them apart. "
             f"Make the key unique, and run `sidecar baseline {name}`."
             for name, key in self._named(survey.shared_keys)
         ]
@@ -61,7 +61,8 @@ class Build:
         for done, table in enumerate(scope.every_table[id] for id in tables):
             self.progress("Checking tables", done, len(tables))
             if scope.key is None or wide:
-                survey_table(self.connection, scope, table, survey)
+                with names_in_full(self.connection):
+                    survey_table(self.connection, scope, table, survey)
             if scope.key is not None and table.id in scope.tables:
                 survey_row(self.connection, scope, table, scope.key, survey)
         self.progress("Checking tables", len(tables), len(tables))
@@ -81,6 +82,7 @@ class Build:
                 folder.fold(record, as_recorded if record.type == "Replay" else from_images)
         if self.scope.key is None:
             self._report.events = self._total()
+        survey.shared_keys |= folder.shared_keys()
         return folder.states
 
     def _run_code(self, code: Code) -> tuple[Survey, States]:
@@ -111,6 +113,7 @@ class Build:
             )
             for page in self._counted(pages, "Replaying events"):
                 runner.run_page(page)
+        survey.shared_keys |= folder.shared_keys()
         self._report.notes += worded(runner.notes)
         return survey, folder.states
 

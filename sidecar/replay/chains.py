@@ -110,7 +110,7 @@ def net_effects(changes: Sequence[Change]) -> dict[Row, Net]:
         net.by_triggers = net.by_triggers | changed if change.nested else net.by_triggers - changed
     replaced = Counter((c.source, c.old) for c in changes) - Counter((c.target, c.new) for c in changes)
     for row, image in first:
-        nets[row].old = image
+        nets[row].old = nets[row].old or image
         nets[row].new = None if (row, image) in replaced else image
     for row, image in last.items():
         nets[row].new = image

@@ -2,14 +2,15 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 
 import psycopg
 
 from sidecar.catalog.tables import TableColumn
 from sidecar.database.sessions import IMAGE_SETTINGS, Connection, run
+from sidecar.replay.scopes import spells_names
+from sidecar.sqlfile import statements_beside
 
+SQL = statements_beside(__file__)
 Settings = tuple[tuple[str, str], ...]
 """Those of the writer's settings that were not the usual ones."""
 _MOST_KEPT = 20_000
@@ -66,31 +67,18 @@ class Coercer:
             rows = f"json_to_recordset($1::json) r (v {column.type})"
         try:
             with self._connection.transaction(force_rollback=True):
-                cells = self._read(rows, texts, dict(settings))
+                cells = self._read(column, rows, texts, settings)
         except (psycopg.DataError, psycopg.IntegrityError) as error:
             raise Unfit(
                 f"column {column.name} does not take today's value: {error.diag.message_primary}"
             ) from None
         self._known.update(zip([(column.type, settings, text) for text in texts], cells, strict=True))
 
-    def _read(self, rows: str, texts: list[str], settings: Mapping[str, str]) -> list[str | None]:
-        given = json.dumps([{"v": text} for text in texts])
-        if not settings:
-            return [cell for (cell,) in run(self._connection, f"SELECT concat(v) FROM {rows}", given)]
-        # Read as the writer's session would have, then spelled as in an image.
-        query = (
-            f"WITH typed AS MATERIALIZED (SELECT v FROM {rows}) SELECT concat(v) FROM typed "
-            "WHERE (SELECT count(sidecar.pin_settings()) FROM (SELECT count(*) FROM typed) all_read) = 1"
-        )
-        with writer_settings(self._connection, settings):
-            return [cell for (cell,) in run(self._connection, query, given)]
-
-
-@contextmanager
-def writer_settings(connection: Connection, settings: Mapping[str, str]) -> Iterator[None]:
-    """Until a savepoint is rolled back. They are a writer's claims, so only harmless ones count."""
-    with connection.transaction(force_rollback=True):
-        for name, value in settings.items():
-            if name in IMAGE_SETTINGS:
+    def _read(self, column: TableColumn, rows: str, texts: list[str], settings: Settings) -> list[str]:
+        connection, given = self._connection, json.dumps([{"v": text} for text in texts])
+        if not settings and not spells_names(column):
+            return [cell for (cell,) in run(connection, f"SELECT concat(v) FROM {rows}", given)]
+        for name, value in settings:
+            if name in IMAGE_SETTINGS:  # They are a writer's claims, so only harmless ones count.
                 run(connection, "SELECT set_config($1, $2, true)", name, value)
-        yield
+        return [cell for (cell,) in run(connection, SQL["respelled"].format(rows=rows), given)]

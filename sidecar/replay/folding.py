@@ -42,7 +42,9 @@ class Folder:
     def __init__(self, scope: Scope, survey: Survey, states: States, asides: Asides) -> None:
         self.states, self.asides = states, asides
         self.watcher: Watcher | None = None
-        self._tables, self._survey = scope.every_table, survey
+        self._tables, self._survey, self._sharing_tables = scope.every_table, survey, scope.sharing_keys
+        self._crowds: dict[Row, list[_Pair]] = {}
+        """The rows that share a key with the one that its state stands for."""
 
     @property
     def idle(self) -> bool:
@@ -115,36 +117,56 @@ class Folder:
             first = chains.first_versions(changes, known.get)
             changes = list(chains.in_order(changes, first))
         before = {row: state.built if state else None for row, state in rows.items()}
+        sharing = {} if again or record.type == "Replay" else self._sharers(rows)
         carried: dict[chains.Version, deque[_Pair]] = defaultdict(deque)
-        left: set[Row] = set()
+        started: set[Row] = set()
         for row, image in first:
-            if row in left:
-                continue  # A write that was not recorded came between two that were.
-            left.add(row)
             state = rows[row]
-            before[row] = state.built if state else image
-            carried[row, image].append((before[row], state.folded if state else image))
+            if sharing.get(row):
+                pair = next((pair for pair in sharing[row] if pair[1] == image), sharing[row][0])
+                sharing[row].remove(pair)
+                carried[row, image].append(pair)
+            elif row not in started:  # Else a write that was not recorded came between two that were.
+                before[row] = state.built if state else image
+                carried[row, image].append((before[row], state.folded if state else image))
+            started.add(row)
         fold = as_recorded if record.type == "Replay" and not again else from_images
         for change in changes:
             built, folded = (None, None) if change.old is None else _take(carried, change.source, change.old)
-            if change.target in self._survey.unlogged:
-                built = folded = change.new
-            else:
-                skipped = outcome is None or self.asides.holding(change.target, record.id, record.type)
-                built = from_images(change, built) if skipped or outcome is None else outcome(change, built)
-                folded = fold(change, folded)
+            built = self._built(record, change, outcome, built, folded)
             if change.new is not None:
+                folded = change.new if change.target in self._survey.unlogged else fold(change, folded)
                 carried[change.target, change.new].append((built, folded))
-        after = {row: (before[row], None, None) for row in rows}
-        result: dict[Row, tuple[str | None, str | None, str | None]] = dict(after)
-        for (row, _), versions in carried.items():
-            for built, folded in versions:
-                state = rows[row]
-                doubled = result[row] is not after[row] or (row not in left and state and state.folded)
-                if doubled and not again and record.type != "Replay" and not self._tables[row[0]].unique_key:
-                    self._survey.shared_keys.add(row)
-                result[row] = (before[row], built, folded)
-        return result
+        after: dict[Row, list[_Pair]] = {row: sharing.get(row, []) for row in rows}
+        for (row, _), pairs in carried.items():
+            after[row] += pairs
+        for row in sharing:
+            if len(after[row]) > 1:
+                self._crowds[row] = after[row][:-1]
+        return {row: (before[row], *(pairs[-1] if pairs else (None, None))) for row, pairs in after.items()}
+
+    def _built(
+        self, record: Record, change: Change, outcome: Outcome | None, built: str | None, folded: str | None
+    ) -> str | None:
+        if change.target in self._survey.unlogged:
+            return change.new
+        if outcome is None or self.asides.holding(change.target, record.id, record.type):
+            return from_images(change, built)
+        if change.old_key is not None and self.asides.holding(change.source, record.id, record.type):
+            built = folded  # Only its earlier key was rewound.
+        return outcome(change, built)
+
+    def _sharers(self, rows: Mapping[Row, State | None]) -> dict[Row, list[_Pair]]:
+        """The rows now under each key that several can have at once."""
+        return {
+            row: self._crowds.pop(row, []) + ([] if state.folded is None else [(state.built, state.folded)])
+            for row, state in rows.items()
+            if state and row[0] in self._sharing_tables
+        }
+
+    def shared_keys(self) -> set[Row]:
+        """Those that several rows still have. A deferred constraint has been checked by now."""
+        return {row for row in self._crowds if not self._tables[row[0]].unique_key}
 
     def _settle(
         self,
@@ -173,6 +195,7 @@ class Folder:
 
     def _empty(self, record: Record, table: int) -> None:
         """The rows that the TRUNCATE saw were recorded one by one, so only followed rows can remain."""
+        self._crowds = {row: pairs for row, pairs in self._crowds.items() if row[0] != table}
         for key, state in self.states.of_table(table):
             if state.built is not None or state.folded is not None:
                 self._settle(record, (table, key), state.built, None, None)

@@ -169,7 +169,7 @@ class Intents:
                 f.column for f in fields if set(f.keys) & body.keys() and not set(f.keys) & set(secrets)
             }
         for column in unsteady:
-            self._note(f"{table.name}.{column} is as recorded: a clock, chance or secret gave it")
+            self._note(f"{table.name}.{column} is as recorded, being clock, chance or secret")
         return {table.places[column] for column in unsteady}
 
     def _check_key(self, intent: Intent, today: dict[int, str | None], recorded: Cells) -> None:

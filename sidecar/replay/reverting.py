@@ -127,8 +127,8 @@ class Revert:
         effects = [
             (event, _net(table, list(group))) for event, group in groupby(halves, lambda half: half.event)
         ]
-        own = [net for event, net in effects if event in self._targets]
-        old, new = own[0].old, own[-1].new
+        own = _net(table, ours)
+        old, new = own.old, own.new
         self._check_known(table, row, ours, old, new)
         if old == new:
             return live

@@ -10,7 +10,7 @@ from typing import Any
 
 import psycopg
 
-from sidecar.catalog.tables import Table, quote, read_table, read_tables
+from sidecar.catalog.tables import Table, TableColumn, quote, read_table, read_tables
 from sidecar.database.sessions import Connection, run, transaction
 from sidecar.errors import Conflict
 from sidecar.log.layouts import Layout, LoggedTable, canonical_key, logged_tables
@@ -29,6 +29,8 @@ class Scope:
     """The same, in scope or not."""
     layouts: dict[int, Layout]
     """By table."""
+    sharing_keys: set[int]
+    """The tables in which two rows can have one key, if only within a transaction."""
     key: str | None = None
     drift: list[str] = field(default_factory=list)
     broken_triggers: list[str] = field(default_factory=list)
@@ -77,10 +79,12 @@ def _read_scope(connection: Connection, chosen: Collection[int], everything: boo
     logged = {table.id: table for table in logged_tables(connection) if table.active}
     live = {table.id: table for table in read_tables(connection)}
     usable = {id: table for id, table in live.items() if _matches(table, logged[id])}
+    deferrable = {oid for (oid,) in run(connection, SQL["deferrable"])}
     scope = Scope(
         {id: table for id, table in usable.items() if id in chosen},
         usable,
         {id: table.layout for id, table in logged.items()},
+        {id for id, table in usable.items() if not table.unique_key or table.oid in deferrable},
     )
     for table in logged.values():
         if everything or table.id in chosen:
@@ -115,7 +119,24 @@ def live_images(connection: Connection, table: Table, keys: Collection[str]) -> 
     """The key and image of each live row with one of these keys."""
     condition, params = key_filter(table, keys)
     query = f"SELECT {table.key_sql}, {table.image_sql} FROM {table.sql_name} t WHERE {condition}"
-    return run(connection, query, *params).fetchall()
+    with names_in_full(connection, [table]):
+        return run(connection, query, *params).fetchall()
+
+
+@contextmanager
+def names_in_full(connection: Connection, tables: Collection[Table] | None = None) -> Iterator[None]:
+    """An image spells a regclass or regtype with its schema. `tables` skips this where none has one."""
+    if tables is not None and not any(map(spells_names, (c for t in tables for c in t.columns.values()))):
+        yield
+        return
+    usual = run(connection, "SHOW search_path").fetchall()[0][0]
+    connection.execute("SET LOCAL search_path = pg_catalog, pg_temp")
+    yield
+    run(connection, "SELECT set_config('search_path', $1, true)", usual)
+
+
+def spells_names(column: TableColumn) -> bool:
+    return column.base_type.startswith(("reg", "_reg")) and column.category in "NA"
 
 
 def key_filter(table: Table, keys: Collection[str]) -> tuple[str, list[list[str]]]:

@@ -13,3 +13,6 @@ LOCK sidecar.seal IN ROW EXCLUSIVE MODE;
 
 -- name: lock
 SET LOCAL lock_timeout = 400; LOCK {names} IN {mode} MODE; SET LOCAL lock_timeout = DEFAULT;
+
+-- name: deferrable
+SELECT conrelid FROM pg_constraint WHERE contype IN ('p', 'u') AND condeferrable;

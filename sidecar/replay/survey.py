@@ -27,7 +27,7 @@ class Survey:
     """Rows whose images do not join up, or that are in scope by their key."""
     unlogged: set[Row] = field(default_factory=set)
     shared_keys: set[Row] = field(default_factory=set)
-    """Keys that two rows have had at once, which only a table with no unique index allows."""
+    """Keys that several rows have, which only a table with no unique index allows."""
     rows: int = 0
 
     def starting_states(self) -> States:

@@ -44,7 +44,8 @@ class Trigger:
     def may_set(self, column: str) -> bool:
         cell = rf'new\s*\.\s*"?{re.escape(column)}\b"?'
         starts = r"(?:;|\bbegin|\bthen|\belse|\bloop|\n)\s*"
-        assigns = rf"{starts}(?:{cell}(?:\[.*?\]|\.\w+)*|new)\s*:?=|\binto\s[^;]*?(?:{cell}|\bnew\s*[;,\s])"
+        target = rf"(?:{cell}(?:\[.*?\]|\.\w+)*|new\b(?!\s*\.))"
+        assigns = rf"{starts}{target}\s*:?=|\binto\s+(?:strict\s+)?(?:[\w.\"]+\s*,\s*)*{target}"
         returns_other = r"\breturn\s+(?!new\b|null\b|old\b)"
         return self.source is None or bool(
             re.search(f"{assigns}|{returns_other}", self.source, re.IGNORECASE)

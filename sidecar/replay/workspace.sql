@@ -45,7 +45,8 @@ END
 
 -- name: journal_trigger
 -- Triggers fire in the order of their names, and this one must be first.
-CREATE FUNCTION pg_temp.sidecar_journal_{id}() RETURNS trigger LANGUAGE plpgsql {pinned} AS {body};
+CREATE FUNCTION pg_temp.sidecar_journal_{id}() RETURNS trigger LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp {pinned} AS {body};
 CREATE TRIGGER " journal" AFTER INSERT OR UPDATE OR DELETE ON {table} FOR EACH ROW
 WHEN (current_setting('sidecar.rerun', true) <> '') EXECUTE FUNCTION pg_temp.sidecar_journal_{id}();
 
