@@ -6,7 +6,7 @@ from benchmarks.contenders.lineup import BARE, DJANGO, DJANGO_SIDECAR, SIDECAR
 from benchmarks.method import Sample, Section
 from benchmarks.parts.writes import DURABLE, NOT_DURABLE, column
 
-LABELS, PANEL, BARS, TOP, ROW = 230, 300, 235, 72, 28
+LABELS, PANEL, BARS, TOP, ROW = 250, 300, 235, 72, 28
 _TITLE = "Time for one create, relative to a bare INSERT (shorter is better)"
 _STYLE = """
 text { font: 13px system-ui, sans-serif; fill: #1f2328 } .strong { font-weight: 600 } .page { fill: #fff }
