@@ -161,4 +161,4 @@ CREATES: dict[str, type[sc.Create[Any]]] = {
     "payment": CreatePayment,
 }
 """By table, in an order that satisfies the foreign keys."""
-REQUESTS = (*CREATES.values(), PatchRental)
+REQUESTS: list[type[sc.Create[Any] | sc.Patch[Any]]] = [*CREATES.values(), PatchRental]

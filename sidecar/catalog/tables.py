@@ -60,7 +60,7 @@ class Table:
     has_row_triggers: bool
     """BEFORE ROW triggers, which can change what is written."""
     needs_bracket: bool
-    """A statement cannot attribute and count itself: a trigger runs first, or it cascades into itself."""
+    """A lone statement will not do: a trigger may write or skip its row, or it cascades into itself."""
 
     @cached_property
     def sql_name(self) -> str:

@@ -18,7 +18,11 @@ SELECT json_build_object(
           AND g.tgrelid IN (SELECT m.relation UNION SELECT relid FROM pg_partition_tree(m.relation))),
     'needs_bracket', EXISTS (
         SELECT FROM pg_trigger g
-        WHERE g.tgrelid = m.relation AND g.tgtype & 3 = 2 AND g.tgname NOT LIKE 'sidecar\_%'
+        WHERE g.tgrelid = m.relation AND g.tgtype & 1 = 0 AND g.tgtype & 28 <> 0 AND g.tgname NOT LIKE 'sidecar\_%'
+        UNION ALL
+        SELECT FROM pg_trigger g JOIN pg_proc p ON p.oid = g.tgfoid
+        WHERE g.tgtype & 3 = 3 AND g.tgrelid IN (SELECT m.relation UNION SELECT relid FROM pg_partition_tree(m.relation))
+          AND (p.prosrc ~* '\mreturn\M[^;]*\mnull\M' OR p.prosrc !~* '\mreturn\M|^tsvector_update|^moddatetime')
         UNION ALL
         SELECT FROM pg_constraint f
         WHERE f.conrelid = m.relation AND f.confrelid = m.relation

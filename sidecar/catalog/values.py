@@ -1,5 +1,6 @@
 """Python values as the text that PostgreSQL reads for a column."""
 
+import dataclasses
 import json
 import math
 from collections.abc import Callable, Mapping
@@ -9,15 +10,18 @@ from enum import Enum
 from typing import Any
 from uuid import UUID
 
+from psycopg.adapt import Transformer
+from psycopg.pq import Format
 from psycopg.types.multirange import Multirange
 from psycopg.types.range import Range
 from pydantic import BaseModel, Secret, SecretBytes, SecretStr
-from pydantic_core import to_jsonable_python
+from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from sidecar.catalog.images import array_element, image_cell, join_image
 from sidecar.catalog.tables import TableColumn
 
 SECRETS = (Secret, SecretStr, SecretBytes)
+_TEXT_ARRAY = 1009
 Encoder = Callable[[Any], str | None]
 
 
@@ -36,7 +40,33 @@ def encoder_for(column: TableColumn) -> Encoder:
         return lambda value: _array(value, to_text, ";") if isinstance(value, list) else to_text(value)
     if column.base_type in ("int2", "int4", "int8"):
         return _whole_number
+    if column.category == "A":
+        return lambda value: _array(value, to_text) if isinstance(value, tuple) else to_text(value)
     return to_text
+
+
+def decoder_for(column: TableColumn) -> Callable[[Any], Any] | None:
+    """The driver leaves an array of a user's type, such as an enum, as text."""
+    return _listed if column.category == "A" else None
+
+
+def _listed(value: Any) -> Any:
+    if not (isinstance(value, str) and value.startswith("{")):
+        return value
+    return Transformer().get_loader(_TEXT_ARRAY, Format.TEXT).load(value.encode())
+
+
+def is_secret(value: Any) -> bool:
+    """Whether it is a pydantic secret, or holds one at any depth."""
+    if type(value) in _SPELLINGS and type(value) is not list:
+        return False
+    if isinstance(value, BaseModel) or dataclasses.is_dataclass(value):
+        value = getattr(value, "__dict__", ())
+    if isinstance(value, Mapping):
+        return any(map(is_secret, value.values()))
+    if isinstance(value, list | tuple | set | frozenset):
+        return any(map(is_secret, value))
+    return isinstance(value, SECRETS)
 
 
 def to_text(value: Any) -> str | None:
@@ -110,7 +140,7 @@ def _other(value: Any) -> str | None:
     for kind, spell in _SPELLINGS.items():
         if isinstance(value, kind):
             return spell(value)
-    plain = to_jsonable_python(value)
+    plain = _jsonable(value)
     if isinstance(plain, dict):
         raise ValueError("an object fits only a json column")
     return to_text(plain)
@@ -132,6 +162,8 @@ def json_text(value: Any) -> str:
         return json_text(value.get_secret_value())
     if isinstance(value, BaseModel):
         return json_text(value.model_dump())
+    if dataclasses.is_dataclass(value):
+        return json_text({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
     if isinstance(value, Mapping):
         names = [name if isinstance(name, str) else str(to_jsonable_python(name)) for name in value]
         pairs = zip(names, value.values(), strict=True)
@@ -148,4 +180,11 @@ def json_text(value: Any) -> str:
         return json_text(to_text(value))
     if value is None or isinstance(value, str | int | float):
         return json.dumps(value, ensure_ascii=False)
-    return json_text(to_jsonable_python(value))
+    return json_text(_jsonable(value))
+
+
+def _jsonable(value: Any) -> Any:
+    try:
+        return to_jsonable_python(value)
+    except PydanticSerializationError:
+        raise ValueError(f"a {type(value).__name__} has no text form") from None

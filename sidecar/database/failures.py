@@ -1,5 +1,6 @@
 """Turns the driver's errors into Sidecar's."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -41,13 +42,20 @@ def is_lost_connection(error: psycopg.Error) -> bool:
 
 
 def translate(error: psycopg.Error, *, subject: str = "", discreet: bool = False) -> errors.SidecarError:
-    """`discreet` leaves out the server's detail, which can quote the row's values."""
+    """`discreet` leaves out the parts of the server's error that can quote values."""
     state, diag = error.sqlstate or "", error.diag
     message = diag.message_primary or " ".join(str(error).split())
     if is_lost_connection(error):
         return errors.Unavailable(f"The connection to the database was lost: {message}")
     if state in ("3F000", "42P01") and ('schema "sidecar"' in message or 'relation "sidecar.' in message):
         return errors.SetupError("Sidecar is not installed in this database. Run `sidecar install`.")
+    if state == "25P02":
+        return errors.SetupError(
+            "An earlier statement failed, so this transaction can only be rolled back. "
+            "To go on after a failure, set a savepoint first."
+        )
+    if discreet and state.startswith("22"):
+        message = re.sub('".*"', '"[masked]"', message, flags=re.DOTALL)
     if diag.message_detail and not discreet and not diag.message_detail.startswith("Failing row"):
         message += f". {diag.message_detail.rstrip('.')}"
     kind = _BY_STATE.get(state) or _BY_STATE.get(state[:2], errors.SidecarError)

@@ -6,6 +6,7 @@ import inspect
 import os
 import threading
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, TypeVar, cast
@@ -36,6 +37,10 @@ class Runner(ABC):
     async def run_async(self, steps: Steps[T]) -> T:
         return self.run(steps)
 
+    @abstractmethod
+    def release(self, *_: object) -> None:
+        """Gives the call's connections back to their pools."""
+
     def _borrow(self, pool: Pool, kind: type[AnyConnection]) -> Link:
         connection = self.borrowed
         if not isinstance(connection, kind):
@@ -50,10 +55,12 @@ class SyncRunner(Runner):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def release(self, *_: object) -> None:
         while self._links and self.borrowed is None:
             pool, link = self._links.popitem()
             pool.give_back(link)
+
+    __exit__ = release
 
     def run(self, steps: Steps[T]) -> T:
         try:
@@ -110,10 +117,12 @@ class AsyncRunner(Runner):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def release(self, *_: object) -> None:
         while self._links and self.borrowed is None:
             pool, link = self._links.popitem()
             pool.give_back_async(link)
+
+    __exit__ = release
 
     def run(self, steps: Steps[T]) -> T:
         if _running_loop() is self._loop:
@@ -208,19 +217,22 @@ def _threads() -> ThreadPoolExecutor:
 class _Loop:
     def __init__(self) -> None:
         self.loop = asyncio.new_event_loop()
+        self._process = os.getpid()
 
     def __del__(self) -> None:
-        self.loop.close()
+        if self._process == os.getpid():
+            self.loop.close()
 
 
 class _OwnLoop(threading.local):
     """One lasting loop a thread, so that clients which an async filter keeps stay usable."""
 
-    held: _Loop | None = None
+    def __init__(self) -> None:
+        # By process: a loop that a fork inherited shares its selector with the parent's.
+        self.held: defaultdict[int, _Loop] = defaultdict(_Loop)
 
     def run(self, coroutine: Coroutine[Any, Any, T]) -> T:
-        self.held = self.held or _Loop()
-        return self.held.loop.run_until_complete(coroutine)
+        return self.held[os.getpid()].loop.run_until_complete(coroutine)
 
 
 _own_loop = _OwnLoop()

@@ -15,8 +15,12 @@ from psycopg import pq
 from psycopg.adapt import Transformer
 from psycopg.waiting import Ready, Wait
 
+from sidecar.errors import InvalidRequest
+
 AnyConnection = psycopg.Connection[Any] | psycopg.AsyncConnection[Any]
 
+ROW_COUNT = "sidecar rows"
+"""A last column of this name says how many rows were affected."""
 _JSON_TYPES = (114, 3802)
 _INTERVAL_TYPE = 1186
 _MOST_PREPARED = 500
@@ -83,7 +87,10 @@ class Link:
         """Outside a transaction block, the statements commit together or not at all."""
         self.answered = []
         encoding, pgconn = self._encoding, self.pgconn
-        encoded = [[p if p is None else p.encode(encoding) for p in s.params] for s in statements]
+        try:
+            encoded = [[p if p is None else p.encode(encoding) for p in s.params] for s in statements]
+        except UnicodeEncodeError:
+            raise InvalidRequest(f"A value holds a character that {encoding} cannot encode.") from None
         if len(statements) == 1 and (name := self._prepared.get(statements[0].text)):
             pgconn.send_query_prepared(name, encoded[0])
             return self._read((yield from self._receive(pipelined=False)), statements)
@@ -141,6 +148,8 @@ class Link:
     ) -> list[Reply]:
         for result, sent in zip(results, expected, strict=False):
             if result.status == _FAILED:
+                if result.error_field(pq.DiagnosticField.SQLSTATE) == b"26000":
+                    self.forget_prepared()  # The app's own SQL has deallocated them.
                 raise psycopg.errors.error_from_result(result, self._encoding)
             if isinstance(sent, Statement):
                 self.answered.append(self._reply(result, sent))
@@ -158,7 +167,10 @@ class Link:
             names = [(result.fname(i) or b"").decode(self._encoding) for i in range(result.nfields)]
             if statement.text in self._prepared:
                 self._names[statement.text] = names
-        return Reply(names, self._load(result, statement.exact), result.ntuples)
+        rows = self._load(result, statement.exact)
+        if rows and ROW_COUNT in names:
+            return Reply(names[:-1], [rows[0][:-1]], rows[0][-1])
+        return Reply(names, rows, len(rows))
 
     def _load(self, result: pq.abc.PGresult, exact: bool) -> list[tuple[Any, ...]]:
         columns = range(result.nfields)

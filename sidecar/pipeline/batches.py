@@ -46,7 +46,8 @@ class Batch:
         self._waiting_bytes = 0
         self._discreet = False
         self._prepared_afresh = False
-        call.catch_up = self._flush
+        self._failure: Exception | None = None
+        call.catch_up = self._catch_up
 
     def run(
         self, requests: Iterable[Request[Any]], last: Callable[[], Steps[None]] | None = None
@@ -78,17 +79,20 @@ class Batch:
     def _add(self, item: int, request: Request[Any]) -> Steps[None]:
         call = self._call
         ctx = new_context(call, request)
-        binding = yield from call.admit(ctx)
+        try:
+            binding = yield from call.admit(ctx)
+        finally:
+            if self._failure:
+                raise self._failure
         self._discreet |= is_discreet(ctx)
         assert ctx._database is not None
         transaction = yield from call.begin(ctx._database)
-        planned = plan_write(ctx, binding) if is_plain(call, ctx, binding) else None
-        if planned is None or ctx._opened:
-            result = yield from bracketed(call, ctx, binding, planned)
+        if not is_plain(call, ctx, binding):
+            ctx.result = yield from bracketed(call, ctx, binding)
             yield from transaction.send(CLOSE)
-            self._deliver(result)
+            self._deliver(ctx.result)
             return
-        plan, own = planned
+        plan, own = plan_write(ctx, binding)
         claims = call.claims(ctx, binding, transaction.link, own)
         self._waiting.append(_Waiting(item, ctx, binding, plan, claims))
         self._waiting_bytes += len(claims)
@@ -96,6 +100,14 @@ class Batch:
         may_go_on = plan.kind == "save" or binding.operation == "Delete" or plan.version
         if may_go_on or len(self._waiting) >= _MOST_WAITING or self._waiting_bytes > _MOST_WAITING_BYTES:
             yield from self._flush()
+
+    def _catch_up(self) -> Steps[None]:
+        """An earlier request's failure comes out inside this one's filter, which might catch it."""
+        try:
+            yield from self._flush()
+        except Exception as error:
+            self._failure = error
+            raise
 
     def _flush(self, *, last: bool = False) -> Steps[None]:
         waiting, self._waiting, self._waiting_bytes = self._waiting, [], 0
@@ -116,10 +128,11 @@ class Batch:
             raise failure from outcomes.cause(error, failed.binding)
         for sent, reply in zip(waiting, replies, strict=True):
             found = reply if reply.affected else (yield from self._without_row(sent))
-            self._deliver(sent.binding.reader.result(found))
+            result = sent.ctx.result = sent.binding.reader.result(found)
+            self._deliver(result)
 
     def _send(self, transaction: Transaction, statements: list[Statement], whole: bool) -> Steps[list[Reply]]:
-        """A statement prepared before an ALTER TABLE can fail. Only a `whole` batch can then be sent again."""
+        """A statement prepared before an ALTER TABLE can fail. Only a `whole` batch can be sent again."""
         if whole and not transaction.nested:
             opening = transaction.pending
             try:

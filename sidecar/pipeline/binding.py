@@ -1,17 +1,14 @@
 """A request type matched against its table's definition."""
 
 import zlib
-from collections.abc import Collection, Iterator, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 from sidecar.catalog.images import image_cell
 from sidecar.catalog.tables import Table
 from sidecar.catalog.values import Encoder, encoder_for
-from sidecar.database.wire import Reply
 from sidecar.errors import SetupError
-from sidecar.pipeline.results import Result
-from sidecar.requests.base import Model
+from sidecar.pipeline.rows import RowReader, no_such_column
 from sidecar.requests.declaration import Declaration, fields_of
 from sidecar.requests.rules import Default, IfGiven
 from sidecar.statements.shapes import Shape
@@ -53,6 +50,10 @@ class Binding:
             if field.secret or field.column in masked
             for key in field.keys
         )
+        self.discreet = bool(masked or self.hidden)
+        """Whether the server's errors may quote a secret."""
+        self.fresh_until = 0.0
+        """When the catalog is next to be looked at."""
         self.temporal = custom or any(column.category not in "NSBEIV" for column in table.columns.values())
         """Whether the session's settings can affect how a value is read."""
         cells = (self.operation, table.id, declaration.name, declaration.version, len(table.masked))
@@ -70,6 +71,11 @@ class Binding:
             mark = zlib.crc32(repr(self.table.columns).encode())
             text = self._statements[shape, stand_in] = f"{write_sql(self.table, shape, stand_in)} /*{mark}*/"
         return text
+
+    def label(self, name: str) -> str:
+        """A field as the caller knows it: a generated type's attribute may have a made-up name."""
+        field = self.declaration.fields.get(name)
+        return field.keys[0] if field and self.declaration.model is None else name
 
     def _managed_columns(self) -> Iterator[str]:
         names: list[str | None] = [self.version, *self.declaration.scope]
@@ -92,6 +98,9 @@ class Binding:
                 f"{declaration.name} holds a secret for {table.name}.{column}, which the log does not mask. "
                 "Run app.install()."
             )
+        removes = self.operation == "Delete" and (declaration.options.get("hard") or not self.soft_delete)
+        if removes and not self.custom and declaration.options.get("populate"):
+            raise SetupError(f"{declaration.name} has no row to populate. To narrow a Delete, use scope.")
         if declaration.options.get("restore") and not (self.soft_delete and self.operation == "Patch"):
             raise SetupError(f"{declaration.name}: restore=True is for a Patch of a model with soft_delete.")
 
@@ -130,35 +139,6 @@ class Binding:
             raise SetupError(f"{declaration.name} needs a field for the version column {self.version}.")
 
 
-class RowReader:
-    """Makes results from the rows that a statement returns."""
-
-    def __init__(self, model: type[Model] | None, table: Table) -> None:
-        self.model, self._key = model, table.key
-        self.columns: dict[str, str] = {}
-        """Each field's column."""
-        for name, field in fields_of(model).items() if model else ():
-            if field.column in table.columns:
-                self.columns[name] = field.column
-            elif field.column is not None:
-                raise no_such_column(f"Field {getattr(model, '__name__', '')}.{name}", field.column, table)
-
-    def row(self, names: Sequence[str], values: Sequence[Any]) -> Any:
-        cells = dict(zip(names, values, strict=True))
-        if self.model is None:
-            return cells
-        fields = {name: cells[column] for name, column in self.columns.items()}
-        return self.model.model_validate(fields, strict=False, by_name=True, by_alias=False)
-
-    def result(self, reply: Reply) -> Result[Any]:
-        names, rows, count = reply
-        if count != 1:
-            return Result(None, count)
-        values, key = rows[0], self._key
-        found = values[names.index(key[0])] if len(key) == 1 else tuple(values[names.index(k)] for k in key)
-        return Result(found, 1, partial(self.row, names, values))
-
-
 def secret_columns(declaration: Declaration) -> set[str]:
     fields = [
         *declaration.fields.values(),
@@ -167,10 +147,3 @@ def secret_columns(declaration: Declaration) -> set[str]:
     if declaration.operation == "Query":
         fields = fields[len(declaration.fields) :]
     return {field.column for field in fields if field.secret and field.column}
-
-
-def no_such_column(owner: str, column: str, table: Table) -> SetupError:
-    return SetupError(
-        f"{owner} matches no column: {table.name} has no column {column}. "
-        f"Its columns are: {', '.join(table.columns)}."
-    )

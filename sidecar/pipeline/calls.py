@@ -26,6 +26,7 @@ from sidecar.requests.rules import User
 
 class Call(ABC):
     replaying = False
+    ended = False
     user: User | None = None
     author: User | None = None
     """Whom audit columns name. At replay it is the recorded user, whatever the user source says."""
@@ -66,20 +67,27 @@ class Call(ABC):
         guarded = declaration.guarded and not self.replaying
         if guarded:
             _check_roles(ctx)
-        if filters := self.engine.request_filters:
-            ctx._binding = yield from self.bind(declaration, self.database(ctx, provisional=True))
-            ctx.request = ctx.request.__copy__()
-            ctx.request.__dict__.update(snapshot(ctx.request.__dict__))
-            for request_filter in filters:
-                yield Invoke(request_filter, (ctx,))
-            if type(ctx.request) is not declaration.request_type:
-                raise SetupError(f"A filter put a request of another type in place of {declaration.name}.")
+        # What a filter itself asks for is not filtered, or the filter would call itself for ever.
+        if self.engine.request_filters and not ctx._in_filter:
+            yield from self._filter(ctx)
         database = self.settle_database(ctx)
         binding = ctx._binding = yield from self.bind(declaration, database)
         allow = declaration.options.get("allow") if guarded else None
         if allow and not (yield Invoke(allow, (ctx,))):
             raise (Forbidden if ctx.user else Unauthenticated)(f"This user may not run {declaration.name}.")
         return binding
+
+    def _filter(self, ctx: CrudContext) -> Steps[None]:
+        declaration = ctx._declaration
+        ctx._binding = yield from self.bind(declaration, self.database(ctx, provisional=True))
+        ctx.request = ctx.request.__copy__()
+        ctx.request.__dict__.update(snapshot(ctx.request.__dict__))
+        ctx._in_filter = True
+        for request_filter in self.engine.request_filters:
+            yield Invoke(request_filter, (ctx,))
+        ctx._in_filter = False
+        if type(ctx.request) is not declaration.request_type:
+            raise SetupError(f"A filter put a request of another type in place of {declaration.name}.")
 
     def settle_database(self, ctx: CrudContext) -> Database:
         database, top = self.database(ctx), ctx._top
@@ -97,16 +105,14 @@ class Call(ABC):
         return binding
 
     def run_handler(self, ctx: CrudContext) -> Steps[Result[Any] | None]:
-        """None if nothing says which row of its own model the handler wrote."""
+        """None unless the handler returned a Result."""
         if ctx.request is ctx._given and not self.replaying:
             ctx.request = ctx.request.model_copy(deep=True)
         returned = yield Invoke(self.engine.handlers[ctx._declaration], (ctx.request, ctx))
         if isinstance(returned, Result):
             return returned
         ctx._returned = returned
-        if ctx._own_result is not None:
-            ctx._own_result.value = returned
-        return ctx._own_result
+        return None
 
     def nested(self, parent: CrudContext, request: Request[Any]) -> Steps[Result[Any]]:
         ctx = self._child(parent, declaration_of(type(request)), request)
@@ -114,11 +120,12 @@ class Call(ABC):
             raise InvalidRequest(f"{ctx._declaration.name} is a query. Use ctx.query.")
         binding = yield from self.admit(ctx)
         if binding.custom:
-            result = (yield from self.run_handler(ctx)) or Result(None, 0)
+            result = (yield from self.run_handler(ctx)) or ctx._own_result or Result(None, 0)
             result.value = result.value if ctx._returned is None else ctx._returned
         else:
             result = binding.reader.result((yield from self.write(ctx, binding, plan_write(ctx, binding)[0])))
-        if parent._own_result is None and ctx._declaration.table == parent._declaration.table:
+        ctx.result = result
+        if ctx._declaration.table == parent._declaration.table:
             parent._own_result = result
         return result
 
@@ -165,7 +172,9 @@ class Call(ABC):
 
     def _child(self, parent: CrudContext, declaration: Declaration, request: Request[Any]) -> CrudContext:
         ctx = CrudContext(self, declaration, request)
-        ctx._parent, ctx.items, ctx.user = parent, parent.items, parent.user
+        ctx._parent, ctx.user, ctx._in_filter = parent, parent.user, parent._in_filter
+        # A copy, so that a filter which ignores a nested request does not drop the whole event.
+        ctx.items = dict(parent.items)
         return ctx
 
 

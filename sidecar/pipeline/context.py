@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, Final, TypeVar, Unpack
@@ -13,6 +14,7 @@ from sidecar.requests.base import Model, Query, Request
 
 if TYPE_CHECKING:
     from sidecar.catalog.tables import Table
+    from sidecar.database.runners import Runner
     from sidecar.log.store import EventStore
     from sidecar.pipeline.binding import Binding
     from sidecar.pipeline.calls import Call
@@ -39,8 +41,10 @@ class CrudContext:
     _now_read = False
     _remembered: dict[str, list[Any]] | None = None
     _own_result: Result[Any] | None = None
-    """The first nested write to the request's own table."""
+    """The last nested write to the request's own table."""
     _returned: Any = None
+    _in_rule = False
+    _in_filter = False
     _ran_sql = False
     """Whether the app's code reached the database itself, so that replay must give it tables."""
 
@@ -93,7 +97,7 @@ class CrudContext:
     @property
     def events(self) -> EventStore:
         """The committed events of the request's database."""
-        return self._call.engine.database_for(self).store
+        return self._call.engine.database_for(self).side_store
 
     @property
     def connection(self) -> RequestConnection:
@@ -101,28 +105,34 @@ class CrudContext:
 
     def execute(self, request: Request[M]) -> Result[M]:
         """Runs another request as part of this one's event."""
-        return self._call.runner.run(self._call.nested(self, request))
+        return self._runner.run(self._call.nested(self, request))
 
     async def execute_async(self, request: Request[M]) -> Result[M]:
-        return await self._call.runner.run_async(self._call.nested(self, request))
+        return await self._runner.run_async(self._call.nested(self, request))
 
     def query(self, request: Query[M], **options: Unpack[QueryOptions]) -> Page[M]:
         """Locks the rows that it finds, so that a replay finds them the same."""
-        return self._call.runner.run(self._call.nested_query(self, request, options))
+        return self._runner.run(self._call.nested_query(self, request, options))
 
     async def query_async(self, request: Query[M], **options: Unpack[QueryOptions]) -> Page[M]:
-        return await self._call.runner.run_async(self._call.nested_query(self, request, options))
+        return await self._runner.run_async(self._call.nested_query(self, request, options))
 
     def get(self, model: type[R], key: Any) -> R:
         """Reads and locks one row, within the model's scope. Raises NotFound."""
-        return self._call.runner.run(self._call.locked_row(self, model, key))  # type: ignore[no-any-return]
+        return self._runner.run(self._call.locked_row(self, model, key))  # type: ignore[no-any-return]
 
     async def get_async(self, model: type[R], key: Any) -> R:
-        return await self._call.runner.run_async(self._call.locked_row(self, model, key))  # type: ignore[no-any-return]
+        return await self._runner.run_async(self._call.locked_row(self, model, key))  # type: ignore[no-any-return]
 
     def remember(self, name: str, function: Callable[[], T]) -> T:
         """Calls the function and records its value. A replay gets that value, without the call."""
-        return self._call.runner.run(self._remember(name, function))  # type: ignore[no-any-return]
+        if self.replaying:
+            return self._call.recall(self, name)  # type: ignore[no-any-return]
+        value = function()
+        if inspect.isawaitable(value):
+            return self._call.runner.run(self._remember(name, lambda: value))  # type: ignore[no-any-return]
+        self._memory(name).append(self._call.packed(name, value))
+        return value
 
     async def remember_async(self, name: str, function: Callable[[], Any]) -> Any:
         return await self._call.runner.run_async(self._remember(name, function))
@@ -130,6 +140,18 @@ class CrudContext:
     def after_commit(self, hook: Callable[[], Any]) -> None:
         """For side effects, `def` or `async def`. It never runs at replay."""
         self._call.add_hook(hook)
+
+    @property
+    def _runner(self) -> Runner:
+        if self._call.ended:
+            raise SetupError("This request has ended, so its ctx cannot reach the database. Use the app.")
+        if self._in_rule:
+            # It could not wait for the answer under execute_async, and must work from both entry points.
+            raise SetupError(
+                "A populate, scope or Default function cannot reach the database. "
+                "Do that in a request filter, and leave the value in ctx.items."
+            )
+        return self._call.runner
 
     @property
     def _top(self) -> CrudContext:
@@ -160,7 +182,7 @@ class CrudContext:
         if self.replaying and self._memory(name):
             return self._call.recall(self, name)
         value = evaluate(rule, self)
-        if self._top._opened and not self.replaying:
+        if (self._parent or self._opened) and not self.replaying:
             self._memory(name).append(self._call.packed(column, value))
         return value
 
@@ -190,12 +212,12 @@ class RequestConnection:
 
     def execute(self, query: Any, params: Sequence[Any] | Mapping[str, Any] | None = None) -> Rows:
         """Takes what psycopg's `execute` takes."""
-        return self._ctx._call.runner.run(self._steps(query, params))
+        return self._ctx._runner.run(self._steps(query, params))
 
     async def execute_async(
         self, query: Any, params: Sequence[Any] | Mapping[str, Any] | None = None
     ) -> Rows:
-        return await self._ctx._call.runner.run_async(self._steps(query, params))
+        return await self._ctx._runner.run_async(self._steps(query, params))
 
     def _steps(self, query: Any, params: Any) -> Steps[Rows]:
         reply = yield from self._ctx._call.user_sql(self._ctx, query, params)

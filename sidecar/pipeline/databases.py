@@ -26,11 +26,14 @@ class Database:
     def store(self) -> EventStore:
         return PostgresStore(self.pool.connection)
 
+    @cached_property
+    def side_store(self) -> EventStore:
+        """For code inside a request: if it waited for a second pooled connection, all could be waiting."""
+        return PostgresStore(self.pool.connect)
+
     def known_binding(self, declaration: Declaration) -> Binding | None:
         binding = self._bindings.get(declaration)
-        if binding is None or monotonic() > self._checked.get(declaration.table, 0):
-            return None
-        return binding if binding.table is self._tables.get(declaration.table) else None
+        return binding if binding is not None and monotonic() < binding.fresh_until else None
 
     def table(self, name: str) -> Steps[Table]:
         if monotonic() > self._checked.get(name, 0):
@@ -43,21 +46,26 @@ class Database:
     def bind(self, declaration: Declaration, custom: bool) -> Steps[Binding]:
         table = yield from self.table(declaration.table)
         binding = self._bindings.get(declaration)
-        if binding is not None and binding.table is table and binding.custom == custom and not custom:
-            return binding
+        if binding is None or binding.table is not table or binding.custom or custom:
+            binding = self._bindings[declaration] = yield from self._bind_anew(declaration, table, custom)
+        binding.fresh_until = self._checked[declaration.table]
+        return binding
+
+    def _bind_anew(self, declaration: Declaration, table: Table, custom: bool) -> Steps[Binding]:
         # A handler may put a field into any table's masked column.
         others = (yield from load_tables(self.pool)) if custom else []
         masked = {column for other in others for column in other.masked}
         try:
-            binding = Binding(declaration, table, custom=custom, masked_elsewhere=masked)
+            return Binding(declaration, table, custom=custom, masked_elsewhere=masked)
         except SetupError:
             self.forget(declaration.table)
             table = yield from self.table(declaration.table)
-            binding = Binding(declaration, table, custom=custom, masked_elsewhere=masked)
-        self._bindings[declaration] = binding
-        return binding
+            return Binding(declaration, table, custom=custom, masked_elsewhere=masked)
 
     def forget(self, name: str | None = None) -> None:
         """Makes the next request look at the catalog again."""
         for known in [name] if name else list(self._checked):
             self._checked[known] = 0
+        for declaration, binding in list(self._bindings.items()):
+            if name in (None, declaration.table):
+                binding.fresh_until = 0

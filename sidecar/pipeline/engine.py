@@ -69,6 +69,8 @@ class Engine:
                 )
         if declaration.model:
             self.add_model(declaration.model)
+        for join in declaration.options.get("joins", ()):
+            self.add_model(join.model)
         self.declared[declaration.name] = self._by_type[request_type] = declaration
         self.former_names |= dict.fromkeys(names[1:], declaration)
         return declaration
@@ -123,7 +125,11 @@ class Engine:
             if provisional:
                 homes = (db for db in self.all_databases() if db.known_binding(ctx._declaration))
                 return next(homes, self.all_databases()[0])
-            name = self.choose_connection(ctx)
+            if ctx._parent is not None and ctx._top._database is not None:
+                return self.database(ctx._top._database.name)
+            name = self.choose_connection(ctx._top)
+            if name is None and not self.default_is_named:
+                raise SetupError(f"choose_connection named no connection for {ctx._declaration.name}.")
         return self.database(asked if name is None else name)
 
     def borrowed(self, connection: AnyConnection, name: str) -> Database:

@@ -5,6 +5,7 @@ and settle_request, inside a transaction.
 """
 
 import json
+from copy import deepcopy
 from typing import Any
 
 import psycopg
@@ -21,6 +22,7 @@ from sidecar.pipeline.live import SQL, LiveCall, outcome_unknown
 from sidecar.pipeline.plan import Condition, Plan, Texts, plan_write
 from sidecar.pipeline.results import Result
 from sidecar.requests.base import Request
+from sidecar.requests.given import is_same
 from sidecar.requests.recording import record_request
 
 CLOSE = Statement(SQL["close_request"], prepare=True)
@@ -41,17 +43,17 @@ def execute(call: LiveCall, request: Request[Any]) -> Steps[Result[Any]]:
 
 
 def is_discreet(ctx: CrudContext) -> bool:
-    return ctx._binding is not None and bool(ctx._binding.hidden or ctx._binding.table.masked)
+    return ctx._binding is not None and ctx._binding.discreet
 
 
 def _execute(call: LiveCall, ctx: CrudContext) -> Steps[Result[Any]]:
     binding = yield from call.admit(ctx)
     if is_plain(call, ctx, binding):
-        result = yield from _in_one_statement(call, ctx, binding)
+        result = ctx.result = yield from _in_one_statement(call, ctx, binding)
         if call.hooks:
             yield from call.finish()
         return result
-    result = yield from bracketed(call, ctx, binding)
+    result = ctx.result = yield from bracketed(call, ctx, binding)
     # Left open through our own commit, the event also takes in what deferred triggers write.
     closing = call.transaction is not None and call.transaction.nested
     yield from call.finish(*[CLOSE] * closing)
@@ -86,8 +88,6 @@ def _in_one_statement(
     database = ctx._database
     assert database is not None
     plan, own = plan_write(ctx, binding)
-    if ctx._opened:  # A populate function ran SQL.
-        return (yield from _planned_late(call, ctx, binding, plan, own))
     link: Link = yield Connect(database.pool)
     claims = call.claims(ctx, binding, link, own)
     commits = link.idle
@@ -108,16 +108,6 @@ def _in_one_statement(
                     return (yield from _in_one_statement(call, ctx, fresh, may_retry=False))
         raise outcomes.refusal(error, binding, plan) from outcomes.cause(error, binding)
     return binding.reader.result(reply)
-
-
-def _planned_late(
-    call: LiveCall, ctx: CrudContext, binding: Binding, plan: Plan, own: Texts
-) -> Steps[Result[Any]]:
-    result = yield from bracketed(call, ctx, binding, (plan, own))
-    hooks, call.hooks = call.hooks, ()
-    yield from call.finish(CLOSE)
-    call.hooks = hooks
-    return result
 
 
 def matched_nothing(ctx: CrudContext, binding: Binding, plan: Plan, claims: str) -> Steps[Reply]:
@@ -152,9 +142,7 @@ def _named_key(binding: Binding, plan: Plan | None) -> str | None:
     return text if kind in ("text", "varchar") or (kind == "uuid" and text == text.lower()) else None
 
 
-def bracketed(
-    call: LiveCall, ctx: CrudContext, binding: Binding, planned: tuple[Plan, Texts] | None = None
-) -> Steps[Result[Any]]:
+def bracketed(call: LiveCall, ctx: CrudContext, binding: Binding) -> Steps[Result[Any]]:
     """Leaves the request open, for the caller to close or commit."""
     transaction = yield from call.open(ctx)
     if call.idempotency_key is not None and (earlier := (yield from _earlier(call, ctx, binding))):
@@ -164,7 +152,7 @@ def bracketed(
     if binding.custom:
         result = yield from call.run_handler(ctx)
     else:
-        plan, own = planned or plan_write(ctx, binding)
+        plan, own = plan_write(ctx, binding)
         result = binding.reader.result((yield from call.write(ctx, binding, plan)))
     claims = call.claims(ctx, binding, transaction.link, own)
     # A handler's count is what it wrote to its own table, which the triggers know best.
@@ -209,9 +197,9 @@ def _filter_event(
         user_auth_id=given.user_id,
         user_auth_name=given.user_name,
         remote_ip=given.remote_ip,
-        meta=given.meta,
+        meta=deepcopy(given.meta),
     )
-    ran_sql = ctx._ran_sql
+    ran_sql, ctx._in_filter = ctx._ran_sql, True
     for event_filter in call.engine.event_filters:
         event = yield Invoke(event_filter, (event, ctx))
         if event is None:
@@ -223,7 +211,7 @@ def _filter_event(
         if name not in _CHANGEABLE and getattr(event, name) != getattr(original, name):
             raise SetupError(f"An event filter cannot change {name}, only {', '.join(_CHANGEABLE)}.")
     final = given._replace(**{name: getattr(event, name) for name in _CHANGEABLE})
-    if final != given or given.meta is not None:
+    if not is_same(final, given):
         claims = call.claims(ctx, binding, transaction.link, own, final)
         transaction.pending.append(Statement(SQL["settle_request"], [claims, None, None], prepare=True))
     return True

@@ -131,6 +131,8 @@ class LiveCall(Call):
                     raise outcome_unknown() from error
                 raise
             self.transaction = None
+        self.ended = True
+        self.runner.release()  # A hook may want a connection itself.
         for hook in self.hooks:
             try:
                 yield Invoke(self.on_commit, (hook,)) if self.on_commit else Invoke(hook, ())
@@ -154,6 +156,8 @@ class LiveCall(Call):
             if isinstance(error, psycopg.Error):
                 raise translate(error, discreet=discreet()) from (None if discreet() else error)
             raise
+        finally:
+            self.ended = True
 
 
 def outcome_unknown() -> SidecarError:

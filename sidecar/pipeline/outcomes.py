@@ -9,7 +9,7 @@ from sidecar.catalog.images import MASKED
 from sidecar.database.failures import translate
 from sidecar.database.steps import Steps
 from sidecar.database.wire import Reply
-from sidecar.errors import Conflict, NotFound, SidecarError
+from sidecar.errors import Conflict, InvalidRequest, NotFound, SidecarError
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.plan import Plan
 
@@ -30,10 +30,16 @@ def written(binding: Binding, plan: Plan, send: Sender) -> Steps[Reply]:
 
 
 def explain_no_row(binding: Binding, plan: Plan, send: Sender) -> Steps[None]:
-    """Returns only for a Delete, which may match nothing."""
+    """Returns for a Delete, which may match nothing, and when a trigger skipped an update."""
     name, table = binding.declaration.name, binding.table
     if plan.kind == "insert":
         raise Conflict(f"{name}: a trigger on {table.name} skipped the row.")
+    if (
+        table.needs_bracket
+        and table.has_row_triggers
+        and (yield from send(Plan("lock", {}, {}, plan.conditions))).rows
+    ):
+        return
     others = [condition for condition in plan.conditions if condition[0] != binding.version]
     if len(others) < len(plan.conditions):
         found = yield from send(Plan("lock", {}, {}, others))
@@ -55,24 +61,26 @@ def explain_no_row(binding: Binding, plan: Plan, send: Sender) -> Steps[None]:
 
 def cause(error: psycopg.Error, binding: Binding) -> psycopg.Error | None:
     """A traceback prints an error's cause, and the server's error can quote a secret."""
-    return None if binding.table.masked or binding.hidden else error
+    return None if binding.discreet else error
 
 
 def refusal(error: psycopg.Error, binding: Binding, plan: Plan | None) -> SidecarError:
-    discreet = cause(error, binding) is None
     tested = [(column, text) for column, _, text in plan.conditions if text is not None] if plan else []
     cells = [*plan.inserted.items(), *plan.assigned.items(), *tested] if plan else []
     columns = _culprits(error, binding, cells)
-    fields = {field.column: field.name for field in binding.fields}
+    fields = {field.column: binding.label(field.name) for field in binding.fields}
     subject = binding.declaration.name
     if columns:
         subject = f"Field {' or '.join(dict.fromkeys(fields.get(c, c) for c in columns))} of {subject}"
-    failure = translate(error, subject=subject, discreet=discreet)
+    failure = translate(error, subject=subject, discreet=binding.discreet)
     message = str(failure)
-    for column, text in cells:
+    # A constraint's message quotes no value, and masking a word of it would give that word away.
+    for column, text in () if (error.sqlstate or "").startswith("23") else cells:
         if text and column in binding.table.masked:
             if column in columns and (error.sqlstate or "").startswith("22"):
-                message = f"{subject}: the value does not fit type {binding.table.columns[column].type}."
+                return InvalidRequest(
+                    f"{subject}: the value does not fit type {binding.table.columns[column].type}."
+                )
             message = message.replace(text, MASKED)
     return type(failure)(message)
 

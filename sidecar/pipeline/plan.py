@@ -1,15 +1,18 @@
 """What a request writes and where, as column texts, after the filters have had their say."""
 
 import inspect
+from datetime import date, datetime
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from sidecar.catalog.images import array_text
-from sidecar.catalog.values import Encoder
-from sidecar.errors import Conflict, Forbidden, InvalidRequest, SetupError
+from sidecar.catalog.values import Encoder, is_secret
+from sidecar.errors import Conflict, Forbidden, InvalidRequest, SetupError, TooLarge
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.context import CrudContext
 from sidecar.statements.shapes import Shape
 
+_OPEN_TYPES = frozenset((str, int, float, bool, Decimal, date, datetime, type(None)))
 Texts = dict[str, str | None]
 Condition = tuple[str, str, str | None]
 """A column, a test as `Shape` names them, and the value if the test takes one."""
@@ -36,18 +39,19 @@ def own_values(ctx: CrudContext, binding: Binding, *, inserting: bool) -> Texts:
     request = ctx.request
     values, given = request.__dict__, request.__pydantic_fields_set__
     texts: Texts = {}
-    name = ""
-    try:
-        for name, column, encode, default, always in binding.fields:
-            value = values.get(name)
-            if name not in given:
-                if default is not None:
-                    value = evaluate(default.value, ctx)
-                elif not always and (value is None or not inserting):
-                    continue
+    for name, column, encode, default, always in binding.fields:
+        value = values.get(name)
+        if name not in given:
+            if default is not None:
+                value = evaluate(default.value, ctx)
+            elif not always and (value is None or not inserting):
+                continue
+        try:
+            if type(value) not in _OPEN_TYPES:
+                _refuse_secret(binding, column, value)
             texts[column] = encode(value)
-    except (ValueError, RecursionError) as error:
-        raise _unfit(binding, name, error) from None
+        except (ValueError, RecursionError) as error:
+            raise _unfit(binding, name, error) from None
     if binding.missing or len(values) > len(binding.declaration.fields):
         _refuse_strays(ctx, binding)
     for column, rule in binding.declaration.populate.items():
@@ -99,7 +103,13 @@ def scope_values(ctx: CrudContext, binding: Binding) -> Texts:
 
 
 def evaluate(rule: Any, ctx: CrudContext) -> Any:
-    value = rule(ctx) if callable(rule) else rule
+    if not callable(rule):
+        return rule
+    ctx._in_rule = True
+    try:
+        value = rule(ctx)
+    finally:
+        ctx._in_rule = False
     if inspect.iscoroutine(value):
         value.close()
         raise SetupError("A populate, scope or Default function cannot be async. Await in a request filter.")
@@ -171,7 +181,9 @@ def _plan_delete(ctx: CrudContext, binding: Binding) -> tuple[Plan, Texts]:
 def _match(binding: Binding, column: str, value: Any, encode: Encoder) -> Condition:
     if value is None:
         return column, "null", None
-    if not isinstance(value, list | set | frozenset) or binding.table.columns[column].category == "A":
+    category = binding.table.columns[column].category
+    is_one_value = category == "A" or (category == "C" and isinstance(value, tuple))
+    if is_one_value or not isinstance(value, list | tuple | set | frozenset):
         return column, "equals", encode(value)
     choices = [encode(choice) for choice in value if choice is not None]
     return column, "any" if len(choices) == len(value) else "any or null", array_text(choices)
@@ -189,21 +201,31 @@ def _stamp(ctx: CrudContext, binding: Binding, at: str | None, by: str | None, u
 def _refuse_strays(ctx: CrudContext, binding: Binding) -> None:
     declaration, request = binding.declaration, ctx.request
     for name in request.__dict__:
-        if name not in declaration.fields or (name in binding.missing and name in request.model_fields_set):
+        unknown = name not in declaration.fields and not hasattr(type(request), name)
+        if unknown or (name in binding.missing and name in request.model_fields_set):
             raise InvalidRequest(
-                f"Field {name} of {declaration.name} matches no column of {binding.table.name}."
+                f"Field {binding.label(name)} of {declaration.name} is no column of {binding.table.name}."
             )
+
+
+def _refuse_secret(binding: Binding, column: str, value: Any) -> None:
+    if column not in binding.table.masked and is_secret(value):
+        raise ValueError(f"it holds a secret, and the log does not mask column {column} (track --mask)")
 
 
 def _encoded(binding: Binding, column: str, value: Any) -> str | None:
     try:
+        _refuse_secret(binding, column, value)
         return binding.encoders[column](value)
     except (ValueError, RecursionError) as error:
         raise _unfit(binding, column, error) from None
 
 
 def _unfit(binding: Binding, field: str, error: Exception) -> InvalidRequest:
-    return InvalidRequest(f"Field {field} of {binding.declaration.name} cannot be written: {error}.")
+    subject = f"Field {binding.label(field)} of {binding.declaration.name}"
+    if isinstance(error, RecursionError):
+        return TooLarge(f"{subject} is nested too deep (max_depth).")
+    return InvalidRequest(f"{subject} cannot be written: {error}.")
 
 
 def _no_version(binding: Binding) -> Conflict:

@@ -1,6 +1,8 @@
 """The classes from which an app derives its models and requests."""
 
+import json
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack
 
 from pydantic import BaseModel, ConfigDict, GetCoreSchemaHandler
@@ -11,8 +13,10 @@ from sidecar.requests.given import Given, capture, snapshot
 from sidecar.requests.rules import ModelOptions, RequestOptions
 
 M = TypeVar("M")
-REPLAYING = object()
-"""The validation context of a request that is rebuilt from the log."""
+
+
+class Recorded(dict[str, Any]):
+    """Input that comes from the log, and so need not be kept."""
 
 
 def _merged(cls: type, options: Mapping[str, Any], known: frozenset[str]) -> Any:
@@ -41,14 +45,18 @@ class Model(BaseModel):
         cls.__sidecar_options__ = _merged(cls, options, ModelOptions.__optional_keys__)
 
 
-def _keep_input(
-    data: Any, validate: core_schema.ValidatorFunctionWrapHandler, info: core_schema.ValidationInfo
-) -> Any:
-    if info.context is REPLAYING or not (type(data) is dict or isinstance(data, Mapping)):
+def _exact_number(text: str) -> float | Decimal:
+    return float(text) if repr(float(text)) == text else Decimal(text)
+
+
+def _keep_input(data: Any, validate: core_schema.ValidatorFunctionWrapHandler) -> Any:
+    if type(data) is not dict and (type(data) is Recorded or not isinstance(data, Mapping)):
         return validate(data)
     fields = snapshot(data)
     request = validate(data)
-    _slot.__set__(request, capture(fields, request))
+    # An `__init__` of the app's has kept what it passed on, and replay will not run it again.
+    if not request.__pydantic_custom_init__ or given_of(request) is None:
+        _slot.__set__(request, capture(fields, request))
     return request
 
 
@@ -69,7 +77,16 @@ class Request(BaseModel, Generic[M]):
         cls, source: type[BaseModel], handler: GetCoreSchemaHandler, /
     ) -> core_schema.CoreSchema:
         # Outside every validator of the class, including those of the whole model.
-        return core_schema.with_info_wrap_validator_function(_keep_input, handler(source))
+        return core_schema.no_info_wrap_validator_function(_keep_input, handler(source))
+
+    @classmethod
+    def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:
+        """As pydantic's, but a number with more digits than a float holds keeps them, as a Decimal."""
+        try:
+            data = json.loads(json_data, parse_float=_exact_number)
+        except (ValueError, RecursionError):
+            return super().model_validate_json(json_data, **options)  # It says what is wrong.
+        return cls.model_validate(data, **options | {"strict": False})
 
     def __copy__(self) -> Self:
         return _with_given(super().__copy__(), given_of(self))

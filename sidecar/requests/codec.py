@@ -5,12 +5,12 @@ alone would give it a string.
 """
 
 import dataclasses
+import ipaddress
 import math
 from collections.abc import Callable, Mapping
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum
-from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Any
 from uuid import UUID
 from zoneinfo import ZoneInfo
@@ -36,8 +36,13 @@ _SCALARS: dict[type, tuple[str, Callable[[Any], Any]]] = {
     timedelta: ("timedelta", lambda value: str(Decimal(value // timedelta(microseconds=1)).scaleb(-6))),
     bytes: ("bytes", bytes.hex),
     bytearray: ("bytes", bytearray.hex),
-    IPv4Address: ("ip", str),
-    IPv6Address: ("ip", str),
+    memoryview: ("bytes", memoryview.hex),
+    ipaddress.IPv4Address: ("ip", str),
+    ipaddress.IPv6Address: ("ip", str),
+    ipaddress.IPv4Interface: ("interface", str),
+    ipaddress.IPv6Interface: ("interface", str),
+    ipaddress.IPv4Network: ("network", str),
+    ipaddress.IPv6Network: ("network", str),
 }
 _READERS: dict[str, Callable[[Any], Any]] = {
     "decimal": Decimal,
@@ -47,7 +52,9 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "time": time.fromisoformat,
     "timedelta": lambda text: timedelta(microseconds=int(Decimal(text).scaleb(6))),
     "bytes": bytes.fromhex,
-    "ip": ip_address,
+    "ip": ipaddress.ip_address,
+    "interface": ipaddress.ip_interface,
+    "network": ipaddress.ip_network,
     "float": float,
     "column": ColumnText,
     "secret": str,

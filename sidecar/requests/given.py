@@ -2,8 +2,11 @@
 
 import dataclasses
 import typing
+from collections import deque
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
+from datetime import datetime, time
+from decimal import Decimal
 from enum import Enum
 from functools import cache
 from typing import Any, NamedTuple
@@ -11,7 +14,7 @@ from typing import Any, NamedTuple
 from pydantic import AliasChoices, AliasPath, BaseModel
 from pydantic.fields import FieldInfo
 
-_MUTABLE = (list, dict, set, bytearray, BaseModel)
+_MUTABLE = (list, dict, set, tuple, deque, bytearray, BaseModel)
 
 
 class Given(NamedTuple):
@@ -29,18 +32,33 @@ def snapshot(values: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in values.items():
         if type(value) in _SETTLED:
             continue
-        if isinstance(value, _MUTABLE):
+        if isinstance(value, _MUTABLE) or dataclasses.is_dataclass(value):
             try:
                 copied[name] = deepcopy(value)
             except (RecursionError, TypeError):
                 continue  # Recording will refuse it, and name the field.
-        elif not dataclasses.is_dataclass(value):
+        else:
             _SETTLED.add(type(value))
     return copied
 
 
 _SETTLED: set[type] = {str, int}
 """Types known to need no copy: checking against BaseModel is slow."""
+
+
+def is_same(one: Any, other: Any) -> bool:
+    """Stricter than `==`, by which 1.0 is 1.00 and True, and a time is the same in any zone."""
+    if one is other or type(one) is not type(other):
+        return one is other
+    if isinstance(one, BaseModel):
+        return is_same(one.__dict__, other.__dict__)
+    if isinstance(one, dict):
+        return list(one) == list(other) and all(map(is_same, one.values(), other.values()))
+    if isinstance(one, list | tuple):
+        return len(one) == len(other) and all(map(is_same, one, other))
+    if isinstance(one, Decimal | float | datetime | time):
+        return str(one) == str(other)
+    return bool(one == other)
 
 
 def capture(fields: dict[str, Any], request: BaseModel) -> Given:

@@ -1,13 +1,15 @@
 """A request as an event's body, and back."""
 
 from collections.abc import Collection, Mapping
+from operator import is_
 from typing import Any
 
 from sidecar.catalog.images import MASKED
 from sidecar.errors import ReplayError
-from sidecar.requests.base import REPLAYING, Request, given_of
+from sidecar.requests.base import Recorded, Request, given_of
 from sidecar.requests.codec import pack_fields, unpack
 from sidecar.requests.declaration import Declaration
+from sidecar.requests.given import Given, is_same
 
 Json = dict[str, Any]
 
@@ -25,39 +27,46 @@ def record_request(
         values = given.fields
         if given.made:
             context["made"] = given.made
-        if request.__dict__ != given.validated or request.__pydantic_fields_set__ != given.validated_set:
-            assigned = [
-                name
-                for name, value in request.__dict__.items()
-                if name not in given.validated
-                or (value is not given.validated[name] and value != given.validated[name])
-                or name in request.model_fields_set - given.validated_set
-            ]
-            context["input"] = _packed(values, hidden, max_depth, context)
-            changed = _by_key(request, declaration, assigned)
+        if changed := _assigned(request, declaration, given):
+            context["input"] = _packed(values, declaration, hidden, max_depth, context)
             context["assigned"] = list(changed)
             values = {**values, **changed}
-    body, types = _packed(values, hidden, max_depth, context)
+    body, types = _packed(values, declaration, hidden, max_depth, context)
     if types:
         context["types"] = types
     return body, context
 
 
+def _assigned(request: Request[Any], declaration: Declaration, given: Given) -> Json | None:
+    """What the caller changed after building the request."""
+    now, then, now_set = request.__dict__, given.validated, request.__pydantic_fields_set__
+    if now_set == given.validated_set and all(map(is_, now.values(), then.values())):
+        return None
+    newly_set = now_set - given.validated_set
+    names = [n for n in now if n in newly_set or n not in then or not is_same(now[n], then[n])]
+    return _by_key(request, declaration, names)
+
+
 def _by_key(request: Request[Any], declaration: Declaration, names: Collection[str]) -> Json:
-    # model_copy(update=...) takes any name at all.
+    # model_copy(update=...) takes any name at all, and a cached_property keeps its value here too.
     return {
         declaration.fields[name].keys[0] if name in declaration.fields else name: request.__dict__[name]
         for name in names
+        if name in declaration.fields or not hasattr(type(request), name)
     }
 
 
 def _packed(
-    values: Mapping[str, Any], hidden: Collection[str], depth: int, context: Json
+    values: Mapping[str, Any], declaration: Declaration, hidden: Collection[str], depth: int, context: Json
 ) -> tuple[Json, Json]:
     body, types = pack_fields(values, depth)
-    masked = [key for key in hidden if body.get(key) is not None] if hidden else []
+    masked = []
+    if hidden:
+        # A key that is no field's is for a validator, which may move its value into a secret field.
+        known = {key for field in declaration.fields.values() for key in field.keys}
+        masked = [key for key in body if body[key] is not None and (key in hidden or key not in known)]
     if types:
-        masked += [key for key, hint in types.items() if hint == "secret" or holds_secret(hint)]
+        masked += [key for key, hint in types.items() if holds_secret(hint)]
     for key in masked:
         body[key] = MASKED
         types.pop(key, None)
@@ -79,16 +88,13 @@ def rebuild_request(declaration: Declaration, body: Json, context: Json, version
     if version != declaration.version:
         values = _upcast(declaration, values, version)
     if len(context) <= ("types" in context):
-        plain: Request[Any] = kind.__pydantic_validator__.validate_python(
-            values, strict=False, context=REPLAYING
-        )
-        return plain
+        return _validated(kind, values)
     if "constructed" in context and version == declaration.version:
         return kind.model_construct(set(context["constructed"]), **values)
     original = values
     if "input" in context:
         original = _upcast(declaration, unpack(*context["input"], classes), version)  # type: ignore[call-arg]
-    request = kind.model_validate(dict(original), strict=False, context=REPLAYING)
+    request = _validated(kind, original)
     made, assigned = context.get("made", ()), context.get("assigned", ())
     for field in declaration.fields.values() if made or assigned else ():
         key = field.keys[0]
@@ -98,6 +104,15 @@ def rebuild_request(declaration: Declaration, body: Json, context: Json, version
             (request.model_fields_set.add if key in assigned else request.model_fields_set.discard)(
                 field.name
             )
+    return request
+
+
+def _validated(kind: type[Request[Any]], values: Json) -> Request[Any]:
+    # Given an instance to fill, pydantic does not call an `__init__` that the app wrote.
+    blank = kind.__new__(kind) if kind.__pydantic_custom_init__ else None
+    request: Request[Any] = kind.__pydantic_validator__.validate_python(
+        Recorded(values), strict=False, self_instance=blank
+    )
     return request
 
 

@@ -5,6 +5,7 @@ from itertools import count
 from sqlglot import exp
 
 from sidecar.catalog.tables import Table
+from sidecar.database.wire import ROW_COUNT
 from sidecar.statements.shapes import Shape
 
 
@@ -38,10 +39,17 @@ class _Builder:
         if kind == "lock":
             return exp.select("*").from_(self.target).where(*self.conditions).lock()
         if kind == "delete":
-            return exp.Delete(this=self.target, where=self._where(), returning=_everything())
+            return self._counted(exp.Delete(this=self.target, where=self._where(), returning=_everything()))
         if kind == "update":
-            return self._update()
+            return self._counted(self._update())
         return self._insert() if kind == "insert" else self._save()
+
+    def _counted(self, write: exp.Expression) -> exp.Expression:
+        """A write by a filter may match millions of rows, so it sends back one and their number."""
+        if all((column, "equals") in self.shape.conditions for column in self.table.key):
+            return write
+        number = exp.alias_("(SELECT count(*) FROM written)", ROW_COUNT, quoted=True)
+        return exp.select("*", number).from_("written").limit(1).with_("written", as_=write)
 
     def _condition(self, name: str, test: str) -> exp.Expression:
         column: exp.Expression = _column(name)
@@ -52,10 +60,17 @@ class _Builder:
         if test in ("null", "not null"):
             return is_null if test == "null" else exp.Not(this=is_null)
         value: exp.Expression = next(self.parameters)
+        many, bare = "" if test == "equals" else "[]", definition.bare_type
         if definition.base_type == "json":
             column = exp.cast(column, "jsonb", dialect="postgres")
+        elif definition.category == "G" or definition.base_type == "xml":
+            # These have no `=`, or one that compares areas.
+            column = exp.cast(column, "text", dialect="postgres")
+            value = exp.Var(this=f"{value.name}::text{many}::{bare}{many}::text{many}")
         elif definition.category == "C":
-            value = exp.Var(this=f"{value.name}::{definition.bare_type}{'' if test == 'equals' else '[]'}")
+            value = exp.Var(this=f"{value.name}::{bare}{many}")
+        elif definition.category == "E" and definition.type != bare:
+            column = exp.Var(this=f"{column.sql('postgres')}::{bare}")  # A domain over an enum has no `=`.
         if test == "equals":
             return exp.EQ(this=column, expression=value)
         among = exp.EQ(this=column, expression=exp.Any(this=exp.Paren(this=value)))
