@@ -44,7 +44,9 @@ def blame(
                 f"{past.table.name} {'has' if at is None else 'then had'} no row {model_id}. "
                 "`sidecar history` shows its events: name one at which it existed."
             )
-        return blame_version(past, only_version(past, versions), row_loader(past, exact=exact)(versions[0].cells))
+        return blame_version(
+            past, only_version(past, versions), row_loader(past, exact=exact)(versions[0].cells)
+        )
 
 
 def only_version(past: Past, versions: list[Version]) -> Version:

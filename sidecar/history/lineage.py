@@ -115,7 +115,9 @@ class _Walk:
 
 def _events_of_key(past: Past, key: str, last_event: int) -> Generator[list[_Change], None, None]:
     layout = past.table.layout
-    with closing(streamed(past.connection, SQL["changes"], layout.table_id, layout.id, key, last_event)) as rows:
+    with closing(
+        streamed(past.connection, SQL["changes"], layout.table_id, layout.id, key, last_event)
+    ) as rows:
         for _, group in groupby(rows, lambda row: row[0]):
             yield [_read_change(past, row) for row in group]
 
@@ -125,7 +127,9 @@ def _read_change(past: Past, row: tuple[Any, ...]) -> _Change:
     columns = past.image_columns(drifted)
     before = old and read_cells(columns, old, erased)
     after = new and read_cells(columns, new, erased_from_new)
-    masked_ids = frozenset(column.id for column in columns if column.name in masked) if masked else frozenset()
+    masked_ids = (
+        frozenset(column.id for column in columns if column.name in masked) if masked else frozenset()
+    )
     return _Change(event_id, is_baseline, position, key, old_key, before, after, masked_ids)
 
 

@@ -77,7 +77,9 @@ class Past:
     def model_id(self, key: object) -> str:
         return canonical_key(self.connection, self.table, key)
 
-    def versions(self, model_id: str | None = None, *, partial: bool = False) -> Generator[Version, None, None]:
+    def versions(
+        self, model_id: str | None = None, *, partial: bool = False
+    ) -> Generator[Version, None, None]:
         """The rows with that key, or all of them, in key order."""
         arguments = (self.table.layout.id, self.last_event, model_id, partial)
         with closing(streamed(self.connection, SQL["rows"], *arguments)) as rows:

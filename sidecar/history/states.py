@@ -32,7 +32,9 @@ def as_of(
         yield from rows_of(Past.at(connection, table, at), key, partial=partial)
 
 
-def rows_of(past: Past, key: object, *, partial: bool, exact: bool = False) -> Generator[dict[str, Any], None, None]:
+def rows_of(
+    past: Past, key: object, *, partial: bool, exact: bool = False
+) -> Generator[dict[str, Any], None, None]:
     load = row_loader(past, exact=exact)
     with closing(past.versions(None if key is ... else past.model_id(key), partial=partial)) as versions:
         for version in versions:

@@ -1,0 +1,93 @@
+"""A change, column by column from old to new."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+
+from sidecar.catalog.images import MASKED
+from sidecar.history.past import Hidden
+from sidecar.log.events import RowChange
+
+_SHORT = 24
+"""Values up to this long are marked as a whole."""
+
+
+@dataclass(frozen=True)
+class Value:
+    """Text in three parts, of which the middle one differs from the other side's."""
+
+    parts: tuple[str, str, str] = ("", "", "")
+    stand_in: str | None = None
+    """A word to show instead: null, empty, masked and so on."""
+    left_out: int = 0
+
+
+@dataclass(frozen=True)
+class ColumnChange:
+    name: str
+    old: Value | None
+    new: Value | None
+    changed: bool
+
+    @property
+    def is_long(self) -> bool:
+        return any(value and len("".join(value.parts)) > _SHORT for value in (self.old, self.new))
+
+
+def column_changes(change: RowChange, room: int) -> list[ColumnChange]:
+    """`room` is about how many characters of a value to keep."""
+    found = []
+    for name in change.new or change.old or ():
+        old, new = _cell(change, change.old, name), _cell(change, change.new, name)
+        changed = change.operation == "UPDATE" and (old != new or name in change.masked_changed)
+        same = _same_ends(old, new) if changed and old and new else None
+        before = None if change.old is None else shown(old, room, same)
+        after = None if change.new is None else shown(new, room, same)
+        found.append(ColumnChange(name, before, after, changed))
+    return found
+
+
+def _cell(change: RowChange, image: dict[str, str | None] | None, name: str) -> str | None:
+    text = image.get(name) if image else None
+    if text is None and name in change.erased:
+        return Hidden.ERASED
+    return Hidden.MASKED if text == MASKED else text
+
+
+def _same_ends(old: str, new: str) -> tuple[int, int] | None:
+    """How many characters two long values share at the start and at the end, in whole words."""
+    if max(len(old), len(new)) <= _SHORT:
+        return None
+    head = _shared_start(old, new)
+    tail = _shared_start(old[head:][::-1], new[head:][::-1])
+    for _ in range(_SHORT):
+        head -= bool(head and old[head - 1].isalnum())
+        tail -= bool(tail and old[-tail].isalnum())
+    return (head, tail) if head or tail else None
+
+
+def _shared_start(one: str, other: str) -> int:
+    lengths = range(1, min(len(one), len(other)) + 1)
+    return bisect_left(lengths, True, key=lambda length: one[:length] != other[:length])
+
+
+def shown(text: str | None, room: int, same_ends: tuple[int, int] | None = None) -> Value:
+    if isinstance(text, Hidden):
+        return Value(stand_in=text.name.lower())
+    if not text:
+        return Value(stand_in="null" if text is None else "empty")
+    if same_ends is None:
+        return Value((text[:room] + "…" * (len(text) > room), "", ""), left_out=max(len(text) - room, 0))
+    start, end = same_ends[0], len(text) - same_ends[1]
+    # Cut around the difference, wherever in the value it lies.
+    margin = room // 3 if len(text) > room else room
+    head, middle, tail = (
+        text[max(start - margin, 0) : start],
+        text[start:end][:room],
+        text[end : end + margin],
+    )
+    parts = (
+        "…" * (start > margin) + head,
+        middle + "…" * (end - start > room),
+        tail + "…" * (same_ends[1] > margin),
+    )
+    return Value(parts, left_out=len(text) - len(head) - len(middle) - len(tail))
