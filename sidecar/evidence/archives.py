@@ -21,8 +21,8 @@ def check_destination(path: Path) -> None:
         raise InvalidRequest(f"Cannot write the archive {path}: it must be an ordinary file.")
 
 
-def write_archive(connection: Connection, path: Path, through: int, progress: Progress) -> None:
-    """A file that is there already will do if it holds these very events, as after a killed run."""
+def write_archive(connection: Connection, path: Path, through: int, progress: Progress) -> int:
+    """Returns how many events it holds. A file may be there already only with these very events."""
     try:
         with _scratch_beside(path) as scratch:
             with scratch.open("wb") as file:
@@ -38,6 +38,7 @@ def write_archive(connection: Connection, path: Path, through: int, progress: Pr
         raise SidecarError(
             f"Cannot write the archive {path}: {error.strerror}. Nothing was pruned."
         ) from error
+    return written
 
 
 @contextmanager
@@ -60,7 +61,7 @@ def _publish(scratch: Path, path: Path) -> None:
     except OSError:
         if not os.path.lexists(path):
             scratch.rename(path)  # The file system has no hard links.
-        elif _same_events(scratch, path):
+        elif _same_events(scratch, path):  # A killed run left it.
             scratch.replace(path)  # Its seals may be newer.
         else:
             raise Conflict(

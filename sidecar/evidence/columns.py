@@ -1,7 +1,7 @@
 """Finding a column in images, through renames, drops and drift."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sidecar.catalog.images import split_image
 from sidecar.catalog.tables import quote
@@ -27,7 +27,7 @@ class Target(NamedTuple):
 class Columns:
     def __init__(self, connection: Connection, table: LoggedTable, layouts: list[Layout]) -> None:
         self._connection, self._table, self._layouts = connection, table, layouts
-        live = run(connection, SQL["live"], table.id).fetchone() or (None, [], [], None)
+        live: tuple[Any, ...] = run(connection, SQL["live"], table.id).fetchone() or (None, [], [], None)
         self._relation, self._live_names, successors, self._key_sql = live
         self._today: dict[int, str | None] = dict(zip(table.layout.column_ids, successors, strict=False))
         self._positions = {layout.id: place for place, layout in enumerate(layouts)}
@@ -75,12 +75,15 @@ class Columns:
         ]
 
     def _drifted_ids(self, names: list[str], layout: Layout, following: list[Layout]) -> list[int | None]:
-        later = _named(following[0]) if following else self._today.items()
-        known = {name: i for i, name in later} | {name: i for i, name in _named(layout)}
+        later = dict(_named(following[0])) if following else self._today
+        known = {name: i for i, name in later.items()} | {name: i for i, name in _named(layout)}
         ids = [known.get(name) for name in names]
         # A name that came and went between two baselines stands where its column does.
-        missing = iter([i for i in layout.column_ids if i not in ids])
-        return [next(missing, None) if i is None else i for i in ids]
+        missing = [i for i in layout.column_ids if i not in ids]
+        if len(missing) > ids.count(None) and any(map(later.get, missing)):
+            missing = [i for i in missing if later.get(i)]  # The others had been dropped by then.
+        unnamed = iter(missing)
+        return [next(unnamed, None) if i is None else i for i in ids]
 
     def of_table(self) -> set[str]:
         return {*self._live_names, *(name for layout in self._layouts for name in layout.columns)}

@@ -17,7 +17,7 @@ NO_HEAD = bytes(32)
 SALT_SIZE = 16
 _BLOCK = 1024
 _NULL_COMMITMENT = bytes(32)
-_CELL = r'(?:"(?:[^"\\]++|""|\\\\)*+"|[^,"]*+)'
+_CELL = r'(?:"(?:[^"\\]++|""|\\\\)*+"|[^,"\\()]*+)'
 _WELL_FORMED = re.compile(rf"\({_CELL}(?:,{_CELL})*+\)").fullmatch
 
 

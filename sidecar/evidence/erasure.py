@@ -147,7 +147,7 @@ class _Row:
         for version in self.lineage.versions:
             by_event[version.event_id].append(version)
         spans = [[span[part] for span in self.lineage.spans] for part in range(3)]
-        own = {*by_event, *self._ids("naming", *spans)}
+        own = {*by_event, *self._ids("naming", *spans, self.table.layout.key)}
         if not own:
             raise NotFound(
                 f"The log has no row {self.lineage.key} of {self.table.name}. If its events were pruned, "

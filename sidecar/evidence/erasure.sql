@@ -4,11 +4,20 @@ LOCK sidecar.seal IN EXCLUSIVE MODE; LOCK sidecar.tracked IN SHARE MODE;
 
 -- name: naming
 -- The requests that named the row and did not change it. $2, $3, $4: its keys, each from and until.
+-- A handler that wrote nothing leaves its event without a key, so its body has to tell. $5: the key's columns.
 SELECT DISTINCT e.id
 FROM unnest($2::text[], $3::bigint[], $4::bigint[]) span (key, first, last)
 JOIN sidecar.event e ON e.table_id = $1 AND e.key = span.key AND e.request_type IS NOT NULL
 WHERE (e.id < span.first OR e.id > span.last) IS NOT TRUE AND NOT EXISTS (
-    SELECT FROM sidecar.change c WHERE c.token = e.token AND c.table_id = $1 AND e.key IN (c.key, c.old_key));
+    SELECT FROM sidecar.change c WHERE c.token = e.token AND c.table_id = $1 AND e.key IN (c.key, c.old_key))
+UNION
+SELECT e.id
+FROM unnest($2::text[], $3::bigint[], $4::bigint[]) span (key, first, last)
+JOIN sidecar.event e ON e.table_id = $1 AND e.key IS NULL AND e.rows_updated = 0 AND e.request_type IS NOT NULL
+WHERE (e.id < span.first OR e.id > span.last) IS NOT TRUE
+  AND ARRAY(SELECT e.body ->> name FROM unnest($5::text[]) name) = CASE
+      WHEN cardinality($5) > 1 AND span.key LIKE '[%' THEN ARRAY(SELECT jsonb_array_elements_text(span.key::jsonb))
+      ELSE ARRAY[span.key] END;
 
 -- name: filtering
 -- The table's requests that may have looked for the row by a value, and did not find it.

@@ -68,12 +68,18 @@ def prune(
         if not past_consumers:
             _check_consumers(connection, cut)
         _check_seals(connection, cut, sealed, progress)
-        write_archive(connection, archive, cut.last_id, progress)
-        _replace_events(connection, cut, archive, user, progress)
+        archived = write_archive(connection, archive, cut.last_id, progress)
+        deleted = _replace_events(connection, cut, archive, user, progress)
+        if not cut.events == archived == deleted:
+            raise Conflict(
+                f"The events changed while {archive} was written. Nothing was pruned. "
+                "Remove that file and try again."
+            )
         if sealed:
             run(connection, SQL["trim_seals"], cut.last_id)
             run(connection, SQL["empty_seals"], cut.last_id)
             add_seal(connection, [cut.last_id], cut.last_id, pruned=cut.last_id)
+        progress("Committing", 0, None)
     return Pruning(cut.events, cut.last_id)
 
 
@@ -126,7 +132,8 @@ def _check_seals(connection: Connection, cut: _Cut, sealed: bool, progress: Prog
 
 def _replace_events(
     connection: Connection, cut: _Cut, archive: Path, user: Actor | None, progress: Progress
-) -> None:
+) -> int:
+    """Returns how many it deleted, not counting the earlier checkpoint."""
     progress("Making the checkpoint", 0, None)
     split = run(connection, SQL["split"], cut.last_id, cut.earlier.get("split", []))
     context = {
@@ -140,7 +147,8 @@ def _replace_events(
     rows = run(connection, SQL["fold"], cut.last_id, token).rowcount
     progress("Deleting the events", 0, None)
     run(connection, SQL["delete_changes"], cut.last_id)
-    run(connection, SQL["delete_events"], cut.last_id)
+    deleted = run(connection, SQL["delete_events"], cut.last_id).rowcount
     who = (user.id, user.name) if user else (None, None)
     run(connection, SQL["add_checkpoint"], cut.last_id, token, cut.last_date, rows, json.dumps(context), *who)
     run(connection, SQL["move_layouts"], cut.last_id, cut.last_date)
+    return deleted - bool(cut.earlier)
