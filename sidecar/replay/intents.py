@@ -181,8 +181,8 @@ class Intents:
             # An update finds its row by equality, and a trigger may tidy a new key: neither moves the row.
             if intent.own[0].old is None and not table.has_row_triggers:
                 raise ReplayError(
-                    f"today's code gives the key column {column} the value {today[place]}, and a replay keeps "
-                    f"the original {recorded[place]}"
+                    f"today's code gives the key column {column} the value {today[place]}, "
+                    f"and a replay keeps the original {recorded[place]}"
                 )
             today[place] = recorded[place]
 

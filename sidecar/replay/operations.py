@@ -70,6 +70,11 @@ class Replay:
             )
             if not self.dry_run:
                 self._apply(connection, findings, report, aside)
+            elif findings.unrecorded:
+                report.notes.append(
+                    f"Rows that are right, though the log does not say so: {len(findings.unrecorded)}. "
+                    "A replay with --yes records them."
+                )
         return report
 
     def _apply(self, connection: Connection, findings: Findings, report: Report, aside: Aside | None) -> None:
