@@ -1,8 +1,9 @@
--- Opening, extending and closing events. Four transaction-local settings carry the state:
+-- Opening, extending and closing events. Transaction-local settings carry the state:
 --   sidecar.context  the claims of set_context
 --   sidecar.request  a scope, then the claims of a request
 --   sidecar.open     "scope ctid token position operation" of the event being written
 --   sidecar.writing  a dot for each statement on a tracked table that has begun and not ended
+--   sidecar.sighted  the sightings that this transaction has already noted
 -- A scope is the statement's stamp, or 16 asterisks between begin_request and close_request.
 -- Any role can forge these settings, so they can only ever lead to an event of its own transaction.
 
@@ -76,7 +77,7 @@ END $$;
 -- TRUNCATE has a trigger before it for each table, so it cannot tell its start from its middle.
 CREATE FUNCTION sidecar.event_to_extend(operation text) RETURNS text LANGUAGE sql STABLE
 RETURN CASE WHEN operation <> 'TRUNCATE' OR pg_trigger_depth() > 1 OR sidecar.in_request()
-                 OR current_setting('sidecar.writing', true) <> '' OR sidecar.open_event() LIKE '%TRUNCATE'
+                 OR current_setting('sidecar.writing', true) <> '' OR sidecar.open_event() ~ '(TRUNCATE|NESTED)$'
             THEN sidecar.open_event() END;
 
 -- Refuses JSON that would make a view fail, and the keys by which readers know our own events.
@@ -172,8 +173,8 @@ BEGIN
             claims.ref_id, claims.ref_id_str, claims.meta, claims.idempotency_key)
         RETURNING ctid INTO place;
     END IF;
-    RETURN set_config(
-        'sidecar.open', concat_ws(' ', scope, place, event_token, last_position, operation), true);
+    RETURN set_config('sidecar.open', concat_ws(' ', scope, place, event_token, last_position,
+                      CASE WHEN pg_trigger_depth() > 1 THEN 'NESTED' ELSE operation END), true);
 END $$;
 
 CREATE FUNCTION sidecar.own_event() RETURNS tid LANGUAGE plpgsql AS $$
@@ -290,6 +291,7 @@ BEGIN
     SELECT alike, CASE WHEN alike THEN e.key::text END, CASE WHEN alike THEN e.rows_updated END
     FROM sidecar.event e, LATERAL (
         SELECT e.request_type = claims.request_type AND e.user_id IS NOT DISTINCT FROM claims.user_id
+           AND (e.context -> 'items')::jsonb IS NOT DISTINCT FROM (claims.context -> 'items')::jsonb
            -- Fields are left out only if the earlier request also says that a factory made them.
            AND made <@ ARRAY(SELECT json_array_elements_text(e.context -> 'made'))
            AND e.body::jsonb - made = claims.body::jsonb - made) compared (alike)
@@ -311,3 +313,29 @@ BEGIN ATOMIC
     FROM (SELECT nullif(current_setting('sidecar.context', true), '')::sidecar.claims) given (c)
     RETURNING id;
 END;
+
+-- Changes when a table is made anew, by a restore too, even if it gets the same OID.
+CREATE FUNCTION sidecar.incarnation(relation regclass) RETURNS text LANGUAGE sql STABLE
+RETURN (SELECT c.oid::text || '/' || d.xmin::text FROM pg_class c
+        JOIN pg_depend d ON d.classid = 'pg_type'::regclass AND d.objid = c.reltype AND d.deptype = 'i'
+        WHERE c.oid = relation);
+
+CREATE FUNCTION sidecar.note_sighting(layout integer, what text, relation regclass) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    noted text := coalesce(current_setting('sidecar.sighted', true), '');
+    mark text := concat('(', layout, what, relation::oid, ')');
+BEGIN
+    IF strpos(noted, mark) > 0 THEN
+        RETURN;
+    END IF;
+    noted := set_config('sidecar.sighted', noted || mark, true);
+    -- Reading first would make serializable writers conflict with each other.
+    IF current_setting('transaction_isolation') <> 'serializable' THEN
+        PERFORM FROM sidecar.sighting WHERE layout_id = layout AND member = relation AND kind = what LIMIT 1;
+    END IF;
+    IF NOT FOUND THEN
+        INSERT INTO sidecar.sighting
+        VALUES (layout, what, relation, relation::text, sidecar.incarnation(pg_partition_root(relation)));
+    END IF;
+END $$;

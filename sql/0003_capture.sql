@@ -187,41 +187,6 @@ CREATE FUNCTION sidecar.counted_sql(statement text) RETURNS text LANGUAGE sql IM
 RETURN format('WITH noted AS (%s RETURNING key) '
               'SELECT count(*), CASE count(*) WHEN 1 THEN min(key) END FROM noted', statement);
 
--- Changes when a table is made anew, by a restore too, even if it gets the same OID.
-CREATE FUNCTION sidecar.incarnation(relation regclass) RETURNS text LANGUAGE sql STABLE
-RETURN (SELECT c.oid::text || '/' || d.xmin::text FROM pg_class c
-        JOIN pg_depend d ON d.classid = 'pg_type'::regclass AND d.objid = c.reltype AND d.deptype = 'i'
-        WHERE c.oid = relation);
-
-CREATE FUNCTION sidecar.note_sighting(layout integer, what text, relation regclass) RETURNS void
-LANGUAGE plpgsql AS $$
-DECLARE
-    noted text := coalesce(current_setting('sidecar.sighted', true), '');
-    mark text := concat('(', layout, what, relation::oid, ')');
-BEGIN
-    IF strpos(noted, mark) > 0 THEN
-        RETURN;
-    END IF;
-    noted := set_config('sidecar.sighted', noted || mark, true);
-    -- Reading first would make serializable writers conflict with each other.
-    IF current_setting('transaction_isolation') <> 'serializable' THEN
-        PERFORM FROM sidecar.sighting WHERE layout_id = layout AND member = relation AND kind = what LIMIT 1;
-    END IF;
-    IF NOT FOUND THEN
-        INSERT INTO sidecar.sighting
-        VALUES (layout, what, relation, relation::text, sidecar.incarnation(pg_partition_root(relation)));
-    END IF;
-END $$;
-
--- Says that the table was emptied, since the snapshot may not have shown every row that went.
-CREATE FUNCTION sidecar.note_emptied(token bigint, place integer, table_id integer, layout integer) RETURNS void
-LANGUAGE sql
-BEGIN ATOMIC
-    INSERT INTO sidecar.change VALUES (token, place, table_id, layout, pg_trigger_depth() > 1);
-    DELETE FROM sidecar.sighting WHERE layout_id = layout AND kind = 'blind truncate';
-    SELECT set_config('sidecar.sighted', '', true);
-END;
-
 -- The statement for a table that has drifted, or is being truncated. $1 is the token, $2 the
 -- last position, and $3 and $4 are a row trigger's OLD and NEW.
 CREATE FUNCTION sidecar.improvise(
@@ -240,7 +205,7 @@ BEGIN
     IF given[5] <> 'NULL' THEN
         PERFORM sidecar.note_sighting(layout_id, 'other columns', root);
     END IF;
-    IF operation = 'TRUNCATE' THEN
+    IF operation IN ('TRUNCATE', 'REFILL') THEN
         readable := has_table_privilege(relation, 'SELECT') AND NOT row_security_active(relation);
         IF relation <> root AND (NOT readable OR current_setting('transaction_isolation') NOT LIKE 'read %') THEN
             PERFORM sidecar.note_sighting(layout_id, 'blind truncate', relation);
@@ -248,6 +213,10 @@ BEGIN
         IF NOT readable THEN
             RETURN 'SELECT 0, NULL';
         END IF;
+    END IF;
+    IF operation = 'REFILL' THEN
+        statement := sidecar.capture_sql(shape, 'INSERT', 'o', 'n', format('FROM %s n', relation), given);
+    ELSIF operation = 'TRUNCATE' THEN
         -- Each partition reports its own rows, except those too new to have the trigger.
         statement := sidecar.capture_sql(shape, 'DELETE', 'o', 'n', format(
             CASE WHEN pg_partition_root(relation) = relation
@@ -260,6 +229,23 @@ BEGIN
         statement := sidecar.transition_sql(shape, operation, true, given);
     END IF;
     RETURN sidecar.counted_sql(statement);
+END $$;
+
+-- Says that the table was emptied, since the snapshot may not have shown every row that went. Rows that
+-- a user's trigger has put back by now are recorded again, after it. Returns the last position.
+CREATE FUNCTION sidecar.note_emptied(
+    known sidecar.shape, table_id integer, layout integer, relation regclass, token bigint, last integer
+) RETURNS integer LANGUAGE plpgsql AS $$
+DECLARE
+    earlier jsonb := sidecar.pin_settings();
+    refilled integer;
+BEGIN
+    INSERT INTO sidecar.change VALUES (token, last + 1, table_id, layout, pg_trigger_depth() > 1);
+    DELETE FROM sidecar.sighting WHERE layout_id = layout AND kind = 'blind truncate';
+    EXECUTE sidecar.improvise(known, table_id, layout, relation, 'REFILL', 'STATEMENT')
+    INTO refilled USING token, last + 1;
+    PERFORM sidecar.restore_settings(earlier), set_config('sidecar.sighted', '', true);
+    RETURN last + 1 + refilled;
 END $$;
 
 -- The branch of a capture function for one operation.
@@ -345,9 +331,8 @@ BEGIN%11$s
         ELSE %9$s
         END IF;
     ELSIF TG_OP = 'TRUNCATE' AND TG_WHEN = 'AFTER' THEN
-        last := last + 1;
+        last := sidecar.note_emptied(%10$L, %1$s, %2$s, TG_RELID, token, last);
         written := 0;
-        PERFORM sidecar.note_emptied(token, last, %1$s, %2$s);
     ELSE
         earlier := sidecar.pin_settings();
         EXECUTE sidecar.improvise(%10$L, %1$s, %2$s, TG_RELID, TG_OP, TG_LEVEL)

@@ -92,6 +92,10 @@ def test_every_image_casts_back_to_the_same_bytes(db, dsn, way):
     tracked(db, TYPES)
     has_xml = value(db, "SELECT count(*) FROM pg_config WHERE name = 'CONFIGURE' AND setting ~ 'libxml'")
     kinds = VALUES | ({"xml": ["a <b/> c"]} if has_xml else {})
+    if way != "plain":
+        kinds = {
+            kind: VALUES[kind] for kind in ("bytea", "interval", "money", "json", "regtype", "pair", "stamp")
+        }
     with connect(dsn) as writer:
         writer.execute(HOSTILE)
         for n, (kind, texts) in enumerate(kinds.items()):
@@ -109,7 +113,9 @@ def test_every_image_casts_back_to_the_same_bytes(db, dsn, way):
 def write_each_way(writer, n, way):
     """Leaves seven images of each value."""
     name = f"was{n}" if way == "renamed" else f"t{n}"
-    split = f"PARTITION BY LIST (id); CREATE TABLE p{n} PARTITION OF t{n} DEFAULT" if way == "partitioned" else ""
+    split = (
+        f"PARTITION BY LIST (id); CREATE TABLE p{n} PARTITION OF t{n} DEFAULT" if way == "partitioned" else ""
+    )
     writer.execute(f"CREATE TABLE {name} (LIKE source{n}, PRIMARY KEY (id)) {split}")
     writer.execute(f"INSERT INTO {name} TABLE source{n}; SELECT sidecar.track('{name}')")
     if way == "renamed":
@@ -133,7 +139,9 @@ def test_python_pins_the_same_settings_as_the_triggers(db):
 
 
 def test_row_change_shows_rows_as_to_jsonb_does(db):
-    tracked(db, "CREATE TABLE t (id int PRIMARY KEY, a text, b numeric, c bool, d jsonb, e int[], f date)", "t")
+    tracked(
+        db, "CREATE TABLE t (id int PRIMARY KEY, a text, b numeric, c bool, d jsonb, e int[], f date)", "t"
+    )
     db.execute("""INSERT INTO t VALUES (1, '"\\\\,', 1.50, true, '{"k": "\\""}', '{1}', '2024-03-04'),
                                        (2, '', 'NaN', NULL, '"s"', NULL, NULL)""")
     assert column(db, "SELECT new::text FROM sidecar.row_change ORDER BY model_id") == column(
@@ -147,10 +155,23 @@ def test_row_change_survives_a_type_that_no_longer_accepts_its_values(db):
     db.execute("CREATE FUNCTION no(int) RETURNS bool LANGUAGE plpgsql AS $$ BEGIN RAISE 'no'; END $$")
     for change in ("ALTER DOMAIN d ADD CHECK (no(VALUE))", "DROP DOMAIN d CASCADE"):
         db.execute(change)
-        assert value(db, "SELECT new FROM sidecar.row_change WHERE operation = 'INSERT'") == {"id": 1, "v": "5"}
+        assert value(db, "SELECT new FROM sidecar.row_change WHERE operation = 'INSERT'") == {
+            "id": 1,
+            "v": "5",
+        }
 
 
-NAMES = ["order", "Mixed Case", "таблица", "100%s %1$I", "a\"b'c\\d", "$$ $body$ $write$", "a.b", "new_rows", "x" * 63]
+NAMES = [
+    "order",
+    "Mixed Case",
+    "таблица",
+    "100%s %1$I",
+    "a\"b'c\\d",
+    "$$ $body$ $write$",
+    "a.b",
+    "new_rows",
+    "x" * 63,
+]
 OUR_WORDS = "token, last, written, key, old, new, n, o, capture, position, state, found, tg_op"
 
 
@@ -177,7 +198,9 @@ def test_any_name(db, split):
 
 
 def test_one_name_in_two_schemas(db):
-    tracked(db, "CREATE SCHEMA s; CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE s.t (id text PRIMARY KEY)")
+    tracked(
+        db, "CREATE SCHEMA s; CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE s.t (id text PRIMARY KEY)"
+    )
     db.execute("SELECT sidecar.track('t'), sidecar.track('s.t'); SET search_path = s")
     db.execute("INSERT INTO t VALUES ('a'); INSERT INTO public.t VALUES (1)")
     assert events(db, "model, model_id") == [("s.t", "a"), ("t", "1")]

@@ -50,7 +50,10 @@ def operations(db):
 @pytest.mark.parametrize(
     ("statement", "expected"),
     [
-        ("INSERT INTO t VALUES (1, 5), (4, 5) ON CONFLICT (id) DO UPDATE SET n = 5", ["INSERT 4", "UPDATE 1"]),
+        (
+            "INSERT INTO t VALUES (1, 5), (4, 5) ON CONFLICT (id) DO UPDATE SET n = 5",
+            ["INSERT 4", "UPDATE 1"],
+        ),
         ("INSERT INTO t VALUES (1, 5), (4, 5) ON CONFLICT DO NOTHING", ["INSERT 4"]),
         (
             "MERGE INTO t USING (VALUES (1), (2), (4)) s (id) ON s.id = t.id WHEN MATCHED AND t.id = 1 THEN DELETE"
@@ -93,12 +96,21 @@ def test_statements_sent_together_are_separate_events(db, either):
         "INSERT INTO t VALUES (4) ON CONFLICT (id) DO UPDATE SET n = 1;"
         "DO $$ BEGIN FOR i IN 5..6 LOOP INSERT INTO t VALUES (i); END LOOP; END $$"
     )
-    assert events(db, "model_id, rows_updated")[1:] == [("1", 1), ("2", 1), (None, 2), ("4", 1), ("5", 1), ("6", 1)]
+    assert events(db, "model_id, rows_updated")[1:] == [
+        ("1", 1),
+        ("2", 1),
+        (None, 2),
+        ("4", 1),
+        ("5", 1),
+        ("6", 1),
+    ]
     assert_whole(db, "t")
 
 
 def test_a_function_that_rewrites_its_callers_rows_joins_the_callers_event(db, either):
-    db.execute("CREATE FUNCTION bump(k int) RETURNS void LANGUAGE sql AS 'UPDATE t SET n = n + 1 WHERE id = k'")
+    db.execute(
+        "CREATE FUNCTION bump(k int) RETURNS void LANGUAGE sql AS 'UPDATE t SET n = n + 1 WHERE id = k'"
+    )
     db.execute("WITH made AS (INSERT INTO t VALUES (4, 0), (15, 0) RETURNING id) SELECT bump(id) FROM made")
     assert len(events(db)) == 2
     assert_whole(db, "t")
@@ -123,7 +135,9 @@ def test_old_and_new_rows_stay_paired_when_every_key_changes(db):
     tracked(db, "CREATE TABLE t (id int PRIMARY KEY DEFERRABLE, n int)", "t")
     db.execute("SET work_mem = '64kB'; INSERT INTO t SELECT g, g FROM generate_series(1, 3000) g")
     db.execute("UPDATE t SET id = 3001 - id")
-    paired = "SELECT count(*) FROM sidecar.row_change WHERE old -> 'n' = new -> 'n' AND old -> 'id' <> new -> 'id'"
+    paired = (
+        "SELECT count(*) FROM sidecar.row_change WHERE old -> 'n' = new -> 'n' AND old -> 'id' <> new -> 'id'"
+    )
     assert value(db, paired) == 3000
     assert_whole(db, "t")
 
@@ -181,17 +195,27 @@ def test_p2_context_lasts_until_it_is_changed_or_the_transaction_ends(db, plain)
     with db.transaction():
         db.execute("""SELECT sidecar.set_context('7', 'a "b", (c)\\', '203.0.113.9', '{"k": [1.50]}')""")
         db.execute(write)
-        rows(db, "INSERT INTO t SELECT 4 FROM sidecar.announce($1) RETURNING id", claims(db, "t", user="request"))
+        rows(
+            db,
+            "INSERT INTO t SELECT 4 FROM sidecar.announce($1) RETURNING id",
+            claims(db, "t", user="request"),
+        )
         db.execute(write)
         with db.transaction(force_rollback=True):
             db.execute("SELECT sidecar.set_context('undone')")
-        db.execute(f"{write}; SELECT sidecar.set_context('8'); {write}; SELECT sidecar.set_context(); {write}")
+        db.execute(
+            f"{write}; SELECT sidecar.set_context('8'); {write}; SELECT sidecar.set_context(); {write}"
+        )
         db.execute("SELECT sidecar.set_context('9')")
     db.execute(write)
     assert column(db, "SELECT user_auth_id FROM sidecar.crud_event ORDER BY id OFFSET 1") == [
         *("7", "request", "7", "7", "8", None, None)
     ]
-    assert events(db, "user_auth_name, remote_ip, meta::text")[1] == ('a "b", (c)\\', "203.0.113.9", '{"k": [1.50]}')
+    assert events(db, "user_auth_name, remote_ip, meta::text")[1] == (
+        'a "b", (c)\\',
+        "203.0.113.9",
+        '{"k": [1.50]}',
+    )
 
 
 def test_p2_through_pgbouncer(db, dsn, plain, pgbouncer):
@@ -212,7 +236,9 @@ def test_p2_through_pgbouncer(db, dsn, plain, pgbouncer):
     assert all(user == (key if int(key) % 2 else None) for key, user in found)
 
 
-@pytest.mark.parametrize("write", ["INSERT INTO t VALUES (4)", "UPDATE t SET n = 0", "DELETE FROM t", "TRUNCATE t"])
+@pytest.mark.parametrize(
+    "write", ["INSERT INTO t VALUES (4)", "UPDATE t SET n = 0", "DELETE FROM t", "TRUNCATE t"]
+)
 def test_strict_refuses_a_write_with_no_context(db, either, write):
     db.execute("SELECT sidecar.track('t', strict => true)")
     with pytest.raises(psycopg.errors.InsufficientPrivilege, match="refuses a write with no context"):
@@ -288,7 +314,9 @@ def test_random_writers_at_every_isolation_level(db, dsn):
                     for move in chance.choices(MOVES, k=chance.randint(1, 3)):
                         with writer.transaction(force_rollback=chance.random() < 0.1):
                             writer.execute(move.format(a=chance.randrange(12), b=chance.randrange(12)))
-                    assert value(writer, "SELECT coalesce(current_setting('sidecar.writing', true), '')") == ""
+                    assert (
+                        value(writer, "SELECT coalesce(current_setting('sidecar.writing', true), '')") == ""
+                    )
 
     with ThreadPoolExecutor() as pool:
         list(pool.map(write, range(3)))
@@ -296,3 +324,15 @@ def test_random_writers_at_every_isolation_level(db, dsn):
     assert_whole(db, "t", "child", "tally")
     db.execute("TRUNCATE t CASCADE")
     assert_whole(db, "t", "child", "tally")
+
+
+@pytest.mark.parametrize("name", ["a_first", "z_last"])
+@pytest.mark.parametrize("when", ["BEFORE", "AFTER"])
+def test_a_trigger_that_writes_the_table_being_truncated(db, plain, name, when):
+    db.execute(
+        "CREATE FUNCTION refill() RETURNS trigger LANGUAGE plpgsql AS"
+        " 'BEGIN INSERT INTO t VALUES (7); RETURN NULL; END';"
+        f"CREATE TRIGGER {name} {when} TRUNCATE ON t EXECUTE FUNCTION refill(); TRUNCATE t"
+    )
+    assert len(events(db)) == 2
+    assert_whole(db, "t")

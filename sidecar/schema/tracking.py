@@ -1,5 +1,6 @@
 """Choosing which tables the log records."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
 Names = Sequence[str] | None
+_REFUSAL = re.compile(r'^cannot track (?:"[^"]*"|[^":])+: ')
 
 
 class UserTable(NamedTuple):
@@ -66,7 +68,7 @@ def untrack(connection: Connection, table: str) -> None:
     """Keeps the history. Works for a table that has been dropped, too."""
     require_installed(connection)
     with transaction(connection):
-        table_id = run(connection, SQL["active_id"], table).fetchall()[0][0]
+        table_id = _look_up(connection, "active_id", table)
         if table_id is None:
             _find(connection, table)
             raise SetupError(f"Table {table} is not tracked. `sidecar status` lists the tracked tables.")
@@ -108,7 +110,7 @@ def _track_or_explain(
     except (psycopg.errors.ObjectNotInPrerequisiteState, psycopg.errors.InsufficientPrivilege) as error:
         if table.tracked:  # It was not left out: it is still recorded, without the options asked for.
             raise
-        cause = (error.diag.message_primary or "").removeprefix(f"cannot track {error.diag.table_name}: ")
+        cause = _REFUSAL.sub("", error.diag.message_primary or "")
         return f"{cause}. {error.diag.message_hint or ''}".rstrip()
     return None
 
@@ -127,10 +129,14 @@ def _record(connection: Connection, user: Actor | None, statement: str, *params:
 
 
 def _find(connection: Connection, table: str) -> int:
-    oid: int | None = None if "\0" in table else run(connection, SQL["find"], table).fetchall()[0][0]
+    oid = _look_up(connection, "find", table)
     if oid is None:
         raise NotFound(f"There is no table {table}. Outside the schema public, write it as schema.table.")
     return oid
+
+
+def _look_up(connection: Connection, statement: str, table: str) -> int | None:
+    return None if "\0" in table else run(connection, SQL[statement], table).fetchall()[0][0]
 
 
 def _names(given: Names) -> list[str] | None:

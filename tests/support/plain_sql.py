@@ -58,7 +58,15 @@ def claims(db, table, *, user="7", body='{"n": 1}', context=None, event_type="Pa
         db,
         "SELECT ROW($1::text, $2::int, 'Change', 1, $3::int, $4::text, $5::text, $6::text,"
         " NULL, NULL, NULL, NULL, NULL, $7::text)::text",
-        *(event_type, table_id(db, table) if isinstance(table, str) else table, masks, body, context, user, key),
+        *(
+            event_type,
+            table_id(db, table) if isinstance(table, str) else table,
+            masks,
+            body,
+            context,
+            user,
+            key,
+        ),
     )
 
 
