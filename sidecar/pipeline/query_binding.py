@@ -7,9 +7,9 @@ from typing import NamedTuple
 from sidecar.catalog.tables import TableColumn
 from sidecar.errors import SetupError
 from sidecar.pipeline.binding import Binding
-from sidecar.requests.declaration import Declaration, Field, fields_of
+from sidecar.requests.declaration import Declaration, Field
 from sidecar.requests.generated import QUERY_SUFFIXES
-from sidecar.requests.querying import Join, Or, Where, join_pairs
+from sidecar.requests.querying import Join, Or, Where, exposed_fields, join_name, join_pairs
 from sidecar.requests.rules import Default
 from sidecar.statements.select_shapes import Ref, SelectShape, Source
 
@@ -64,7 +64,7 @@ class BoundQuery:
 
     def _source(self, binding: Binding, join: Join | None) -> Source:
         table, query = binding.table, self.declaration
-        name = (join and join.name) or table.relname
+        name = join_name(join) if join else table.relname
         if any(source.name == name for source in self.sources):
             raise SetupError(f"{query.name} reads two tables as {name}. Give the Join a name=.")
         on = []
@@ -170,7 +170,4 @@ def _column_of(binding: Binding, name: str, *, mapped: bool = False) -> str | No
 
 def _exposed_columns(binding: Binding) -> dict[str, str]:
     model = binding.declaration.model
-    if model is None:
-        return {name: name for name in binding.table.columns}
-    fields = fields_of(model).values()
-    return {f.name: f.column for f in fields if f.column and not f.secret and not f.info.exclude}
+    return exposed_fields(model) if model else {name: name for name in binding.table.columns}

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Annotated, Any
 
-from pydantic import ConfigDict, TypeAdapter, ValidationError
+from pydantic import ConfigDict, PlainSerializer, TypeAdapter, ValidationError, WrapSerializer
 from pydantic.errors import PydanticUserError
 
 from sidecar.errors import SetupError
@@ -18,10 +18,18 @@ Cells = Mapping[Ref, Any]
 class ChosenFields(dict[str, Any]):
     """Part of a row. Unlike a model, it cannot pass off a default as the value of a field left out."""
 
+    __slots__ = ("_owners",)
+    _owners: dict[str, tuple[Model, str]]
+
     def __getattr__(self, name: str) -> Any:
         if name not in self:
             raise AttributeError(f"{name} is not among the chosen fields: {', '.join(self)}")
         return self[name]
+
+
+def owners_of(row: ChosenFields) -> dict[str, tuple[Model, str]]:
+    """The whole model and the field behind each value, where the model has code of its own for it."""
+    return row._owners
 
 
 class RowMaker:
@@ -36,8 +44,8 @@ class RowMaker:
         ]
         """The joins whose rows go into a field of the query's model."""
         involved = sorted({field.ref.source for field in chosen.values()})
-        # A model's validators can change any field, and may need all the others to do it.
-        self._whole = [place for place in involved if _has_validators(self._models[place])] if chosen else [0]
+        # A model's own code can change any field, and may need all the others to do it.
+        self._whole = [place for place in involved if _has_own_code(self._models[place])] if chosen else [0]
         whole = [ref for place in self._whole for ref in self._columns_of(place)]
         self.shown = tuple(dict.fromkeys([field.ref for field in chosen.values()] or whole))
         """The columns by which rows are distinct."""
@@ -84,22 +92,33 @@ class RowMaker:
     def _part(self, cells: Cells) -> ChosenFields:
         instances = {place: self._instance(place, cells) for place in self._whole}
         row = ChosenFields()
+        row._owners = {}
         for name, (ref, field) in self._chosen.items():
             model = self._models[ref.source]
             if model is None or self._is_absent(ref.source, cells):
                 row[name] = cells[ref]
             elif ref.source in instances:
                 row[name] = getattr(instances[ref.source], field)
+                row._owners[name] = instances[ref.source], field
             else:
                 row[name] = _adapter(model, field).validate_python(cells[ref], strict=False)
         return row
 
 
-def _has_validators(model: type[Model] | None) -> bool:
+@cache
+def _has_own_code(model: type[Model] | None) -> bool:
     if model is None:
         return False
     found = model.__pydantic_decorators__
-    return bool(found.field_validators or found.model_validators or model.__pydantic_post_init__)
+    methods = (
+        found.field_validators,
+        found.model_validators,
+        found.field_serializers,
+        found.model_serializers,
+    )
+    markers = (marker for info in model.model_fields.values() for marker in info.metadata)
+    serializes = any(isinstance(marker, PlainSerializer | WrapSerializer) for marker in markers)
+    return any(methods) or serializes or model.__pydantic_post_init__ is not None
 
 
 @cache

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from sidecar.errors import SetupError
 from sidecar.requests.base import Model
+from sidecar.requests.declaration import fields_of, table_of
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,16 @@ class Join:
             raise SetupError(f"A Join needs a model, not {self.model!r}.")
         if not self.on:
             raise SetupError(f"The Join of {self.model.__name__} needs `on`: the fields that must be equal.")
+
+
+def exposed_fields(model: type[Model]) -> dict[str, str]:
+    """The fields that a caller may choose, order by and aggregate, each with its column."""
+    fields = fields_of(model).values()
+    return {f.name: f.column for f in fields if f.column and not f.secret and not f.info.exclude}
+
+
+def join_name(join: Join) -> str:
+    return join.name or table_of(join.model).rpartition(".")[2].strip('"')
 
 
 def join_pairs(join: Join) -> list[tuple[str, str]]:

@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from functools import lru_cache
 
-from sqlglot import exp, tokenize
+from sqlglot import TokenType, exp, tokenize
 from sqlglot.errors import TokenError
-from sqlglot.tokens import TokenType
 
 from sidecar.catalog.tables import TableColumn
 
 Parameters = Iterator[str]
-_COMPARISONS = {
+_COMPARISONS: dict[str, type[exp.Expression]] = {
     "eq": exp.EQ,
     "ne": exp.NullSafeNEQ,
     "gt": exp.GT,
