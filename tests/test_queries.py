@@ -27,7 +27,7 @@ SELECT (ARRAY['Ann', 'anna', 'BOB', '50%', '50x', 'a_b', 'axb', 'a\b', '', NULL,
 FROM generate_series(1, 130) n;
 UPDATE item SET margin = margin WHERE id % 3 = 0;  -- So that the order on disk is not the key's.
 CREATE TABLE odd (id int PRIMARY KEY, doc json, tags text[], at point, pair pair, span interval, flag bool,
-                  "Mixed, ""case" text, a int, a__in int);
+                  "Mixed, ""case" text, a int, a__in int, sizes size[] DEFAULT '{large}');
 INSERT INTO odd VALUES
     (1, '{"n": 0.10000000000000000001}', '{a,b}', '(1,2)', '(,)', '1 mon', true, 'x', 1, 2),
     (2, '{ "n":0.10000000000000000001 }', '{b}', '(1,2)', '(1,2)', '2 mon', false, 'y', 2, 1),
@@ -393,6 +393,7 @@ def test_generated_rows_are_exact_dicts(app):
     query = app.request_type("QueryOdd")
     row = app.query(query(), order_by='-Mixed, "case', skip=2).rows[0]
     assert (row["doc"], row["span"]) == ({"n": Decimal("0.10000000000000000001")}, "1 mon")
+    assert row["sizes"] == ["large"]
     page = app.query(query(), fields=["doc", "at"], distinct=True, total=True)
     assert (len(page.rows), page.total) == (2, 2)
     for fields, options in [

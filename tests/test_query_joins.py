@@ -203,6 +203,22 @@ def test_a_handler_that_waited_for_a_lock_sees_the_new_order(app, dsn, db):
         assert answer.result().value == 2
 
 
+def test_a_replayed_handler_queries_the_tables_as_they_stood(app, db):
+    class Dearer(WrittenBooks):
+        above: Annotated[int, sc.Where("price > $1 * (SELECT price FROM public.book WHERE id = 1)")]
+
+    @app.handler(Review)
+    def review(request, ctx):
+        total = ctx.query(Dearer(above=1, by="Ann"), aggregates="sum(price)").aggregates["sum(price)"]
+        return ctx.execute(Reprice(id=5, price=total or 0))
+
+    app.execute(Review(), **A)
+    app.execute(Reprice(id=1, price=500), **A)
+    db.execute("UPDATE author SET name = 'Renamed'")
+    assert db.execute("SELECT price FROM book WHERE id = 5").fetchone() == (20,)
+    assert app.verify(replay=True).ok
+
+
 class Film(sc.Model):
     film_id: int
     length: int

@@ -51,9 +51,13 @@ class RowMaker:
         """The columns by which rows are distinct."""
         markers = [self._marker(place) for place in involved if query.sources[place].left]
         self.columns = tuple(dict.fromkeys([*self.shown, *whole, *markers]))
+        decoders = {ref: query.bindings[ref.source].reader.decoders.get(ref.column) for ref in self.columns}
+        self._decoders = {ref: decode for ref, decode in decoders.items() if decode}
 
     def row(self, values: Sequence[Any]) -> Any:
         cells = dict(zip(self.columns, values, strict=False))
+        for ref, decode in self._decoders.items():
+            cells[ref] = decode(cells[ref])
         try:
             return self._part(cells) if self._chosen else self._instance(0, cells)
         except ValidationError as error:

@@ -76,7 +76,7 @@ def _answer(
     choices = choices_of(query, options, ctx._call.engine.max_take)
     maker, groups = RowMaker(query, choices.fields), criteria(ctx, query)
     shape = yield from _shape(ctx, query, choices, maker, groups)
-    scopes = [text for binding in query.bindings for text in scope_values(ctx, binding).values()]
+    scopes = _scopes(ctx, query)
     tested = [(one.filter, value) for group in groups for one in group for value in one.values]
     params = [*scopes, *(value for _, value in tested), str(choices.take), str(choices.skip)]
     statement = Statement(query.sql(shape), params, exact=ctx.model is None)
@@ -90,6 +90,16 @@ def _answer(
         owners = [*[None] * len(scopes), *(bound for bound, _ in tested)]
         raise _refusal(error, query, owners) from None
     return _page(reply, shape, choices, maker)
+
+
+def _scopes(ctx: CrudContext, query: BoundQuery) -> list[str | None]:
+    """A joined model's scope is recorded under its own table, so that adding a join upsets no replay."""
+    texts = list(scope_values(ctx, query.bindings[0]).values())
+    for binding in query.bindings[1:]:
+        joined = ctx._call._child(ctx, binding.declaration, ctx.request)
+        joined._binding = binding
+        texts += scope_values(joined, binding).values()
+    return texts
 
 
 def _shape(
