@@ -7,6 +7,10 @@ class SidecarError(Exception):
     item: int | None = None
     """In `execute_many`, the index (from 0) of the request that failed."""
 
+    def __str__(self) -> str:
+        message = super().__str__()
+        return message if self.item is None else f"Request {self.item + 1} (index {self.item}): {message}"
+
 
 class SetupError(SidecarError):
     """A declaration, or the state of the database, does not allow the call."""

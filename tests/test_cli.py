@@ -83,7 +83,7 @@ def test_a_dsn_beats_the_apps_own_but_the_environment_never_stands_in_for_a_name
 ):
     own, tenant = make_database(), make_database()
     app = write_app(tmp_path, monkeypatch, f"app = sc.App({own!r}, connections={{'tenant': {tenant!r}}})")
-    sidecar("status", "--app", app)
+    assert "For tenant, pass --connection" in sidecar("verify", "--app", app).err
     sidecar("status", "--app", app, "--connection", "tenant", status=1)
     sidecar("status", "--app", app, "--connection", "tenant", "--dsn", dsn)
     assert "named 'tenat'" in sidecar("status", "--app", app, "--connection", "tenat", status=2).err

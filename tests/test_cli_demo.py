@@ -28,15 +28,15 @@ def test_the_story_and_the_commands_that_it_suggests(tmp_path, dsn, db):
         assert part in done.stdout
     assert not (tmp_path / ".sidecar" / "data" / "postmaster.pid").exists()
 
-    suggested = [line for line in done.stdout.split("Try:")[1].splitlines() if line and " serve " not in line]
+    suggested = [line for line in done.stdout.split("Try:")[1].splitlines() if line and " serve" not in line]
     assert len(suggested) > 3
     # With no terminal, --yes stands for the answer.
-    script = "\n".join(line.replace("#", "--yes #") if " replay " in line else line for line in suggested)
+    script = "\n".join(f"{line} --yes" if " replay " in line else line for line in suggested)
     env = environment(PATH=os.defpath, SIDECAR_DSN=dsn)
     tried = subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=env, capture_output=True, text=True)
     assert tried.returncode == 0, tried.stderr
     assert "Using the demo database" in tried.stderr
-    assert "199.00 → 240.00" in tried.stdout
+    assert "180.00 → 240.00" in tried.stdout
     assert db.execute("SELECT to_regnamespace('sidecar'), to_regclass('booking')").fetchone() == (None, None)
 
 

@@ -1,9 +1,12 @@
 """verify, replay and revert."""
 
+import re
+
 import psycopg
 import pytest
 
-from tests.support.cli import BOOKING, Keyboard, last_event, sidecar, track_booking, write_app
+from tests.support.cli import BOOKING, Keyboard, last_event, on_terminal, sidecar, track_booking, write_app
+from tests.support.rows import bypass
 
 ROWS = [(1, "Ada", 99), (2, "Grace", 240)]
 SHOP = """
@@ -34,19 +37,11 @@ def rows(db):
     return db.execute("SELECT id, guest, cost FROM booking ORDER BY id").fetchall()
 
 
-def behind_the_logs_back(db, statement):
-    query = "SELECT tgname, tgenabled FROM pg_trigger WHERE tgrelid = 'booking'::regclass"
-    triggers = db.execute(query).fetchall()
-    db.execute(f"ALTER TABLE booking DISABLE TRIGGER USER; {statement}")
-    for name, mode in triggers:
-        db.execute(f'ALTER TABLE booking ENABLE {"ALWAYS" if mode == "A" else ""} TRIGGER "{name}"')
-
-
 def test_verify_names_exactly_the_cell_and_replay_mends_it(db):
     done = sidecar("verify")
     assert (done.out, done.err[:3]) == ("", "OK:")
     patch = last_event(db)
-    behind_the_logs_back(db, "UPDATE booking SET cost = 1 WHERE id = 1")
+    bypass(db, "booking", "UPDATE booking SET cost = 1 WHERE id = 1")
     expected = f"booking 1 differs  (see event {patch})\n    cost  expected 99, actual 1\n"
     assert sidecar("verify", status=1).out == expected
     report = sidecar("verify", "booking", "--format", "json", status=1).json
@@ -63,7 +58,7 @@ def test_verify_names_exactly_the_cell_and_replay_mends_it(db):
 
 
 def test_verify_shows_missing_and_extra_rows_and_problems(db):
-    behind_the_logs_back(db, "UPDATE booking SET id = 3, guest = E'\\x1b[2J' WHERE id = 2")
+    bypass(db, "booking", "UPDATE booking SET id = 3, guest = E'\\x1b[2J' WHERE id = 2")
     db.execute("ALTER TABLE booking DISABLE TRIGGER USER")
     report = sidecar("verify", status=1).out
     assert "booking 2 is missing" in report
@@ -71,6 +66,14 @@ def test_verify_shows_missing_and_extra_rows_and_problems(db):
     assert "booking 3 should not be there" in report
     assert "disabled" in report
     assert "\x1b" not in report
+
+
+def test_a_report_is_in_order_of_key_and_whole_in_a_pipe(db, dsn):
+    bypass(db, "booking", "INSERT INTO booking SELECT n, 'x' FROM generate_series(52, 3, -1) n")
+    assert re.findall(r"booking (\d+) ", sidecar("verify", status=1).out) == [str(n) for n in range(3, 53)]
+    status, screen = on_terminal("verify", SIDECAR_DSN=dsn, NO_COLOR="1")
+    assert (status, screen.count("guest=x")) == (1, 40)
+    assert "10 more rows of booking should not be there" in screen
 
 
 def test_a_plain_replay_points_to_requests_only(db):
@@ -140,7 +143,7 @@ def test_replay_into_another_database_and_from_a_file(db, make_database, tmp_pat
         other = make_database()
         with psycopg.connect(other, autocommit=True) as copy:
             copy.execute(BOOKING)
-            sidecar("replay", *options, other)
+            assert sidecar("replay", *options, other).out == "2 rows of booking were inserted\n"
             assert rows(copy) == ROWS
         sidecar("verify", "--dsn", other)
         monkeypatch.delenv("SIDECAR_DSN", raising=False)

@@ -34,6 +34,11 @@ SHOP = """
         day: Annotated[date, sc.Column("note")]
 
     app = sc.App(requests=[CreateBooking, Strictly])
+
+    @app.request_filter
+    def faulty(ctx):
+        if getattr(ctx.request, "name", None) == "PROBE":
+            ctx.items["tenant"]
 """
 
 
@@ -198,6 +203,7 @@ def test_a_failed_import_names_the_line_and_leaves_nothing(db, load, place, bad,
     said = load("\n".join(["guest,cost", *lines]), status=2).err
     assert said.startswith((f"Error: line {2 + 2 * place}:", f"Error: line {2 + 2 * place},"))
     assert complaint in said
+    assert "index" not in said
     assert (rows(db), requests_recorded(db)) == ([], 0)
 
 
@@ -222,6 +228,8 @@ def test_import_goes_through_the_apps_type(shop, db, load):
     load('Name,cost,extra\nada,1.50,"{""a"": [1.5]}"\n')
     assert rows(db, "guest, cost::text, extra") == [("ADA", "1.50", {"a": [1.5]})]
     assert "line 3: CreateBooking: name: " in load("name,cost\nalan,1\n,2\n", status=2).err
+    assert "has no field note, only name, cost" in load("name,note\nalan,x\n", status=2).err
+    assert "line 3: KeyError" in load("name\nalan\nprobe\ngrace\n", status=2).err
     assert "no Save type" in load("name\nalan\n", "--save", status=2).err
     load("id,cost,day\n1,2,2025-03-01\n", "--type", "Strictly", "--user", "1", "--role", "manager")
     assert rows(db, "guest, cost, note") == [("ADA", 2, "2025-03-01")]

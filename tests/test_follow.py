@@ -216,6 +216,16 @@ def test_a_relay_carries_tables_tracked_later_past_a_repeated_event(db, make_dat
             news(target)
 
 
+def test_a_store_that_a_consumer_joined_part_way_rebuilds_nothing(db, make_database):
+    add(db, 1, 2)
+    news(db)
+    add(db, 3)
+    store = logs.memory_store()
+    relay(db, "reader", store, wait=False)
+    with connected(make_database()) as target, pytest.raises(sc.InvalidRequest, match="0 of the 2 events"):
+        load_log(store, target)
+
+
 def test_a_live_log_is_no_place_to_relay_into(db, make_database):
     add(db, 1)
     with connected(other := make_database()) as live:
@@ -280,7 +290,8 @@ def test_the_command(db, dsn, make_database, capsys):
     assert [json.loads(line)["model_id"] for line in sidecar("out", "--once").out.splitlines()] == ["1", "2"]
     assert sidecar("out", "--once").out == ""
     assert sidecar("--list").out.split()[-2:] == ["out", "2"]
-    assert "Delivered 2 events" in sidecar("copy", "--once", "--into", copy := make_database()).err
+    copy = make_database()
+    assert "Delivered 2 events" in sidecar("copy", "--once", "--into", copy).err
     with connected(copy) as other:
         assert event_ids(other) == [1, 2]
     sidecar("out", "--drop")

@@ -217,6 +217,19 @@ def test_a_pruned_log_arrives_with_its_checkpoint(db, target, bring, tmp_path):
     assert check_chain(target, anchor=head) == []
 
 
+def test_a_backup_rolled_forward_from_a_relay_keeps_its_seals(db, target):
+    fill(db)
+    head = seal(db)
+    target.execute(ITEM)
+    copy_log(db, target)
+    db.execute("DELETE FROM item")
+    store = logs.memory_store()
+    relay(db, "copy", store, wait=False)
+    load_log(store, target)
+    assert raw_log(target, *SEALS) == raw_log(db, *SEALS)
+    assert check_chain(target, anchor=head) == []
+
+
 def load_joined(target, folder, *names):
     (folder / "all").write_bytes(b"".join((folder / name).read_bytes() for name in names))
     target.execute(ITEM)

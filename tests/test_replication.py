@@ -60,10 +60,9 @@ def recipe(side):
 
 
 def subscribe(audit, source_dsn, name):
+    quoted = source_dsn.replace("'", "''")
     for statement in recipe("audit"):
-        quoted = source_dsn.replace("'", "''")
-        statement = re.sub("shop CONNECTION '.*'", lambda _: f"{name} CONNECTION '{quoted}'", statement)
-        audit.execute(statement)
+        audit.execute(re.sub("shop CONNECTION '.*'", lambda _: f"{name} CONNECTION '{quoted}'", statement))
 
 
 def test_an_audit_server_gathers_two_logs(sidecar, pg_bin, db, tmp_path):

@@ -105,6 +105,7 @@ def test_a_drifted_change_has_the_columns_of_its_time(store):
         ({"after": 3, "before": 9}, "id BETWEEN 4 AND 8"),
         ({"since": -(10**30), "until": 10**30}, "true"),
         ({"model": "guest"}, "model = 'guest'"),
+        ({"model": "public.guest"}, "model = 'guest'"),
         ({"model": "stay"}, "id IN (SELECT event_id FROM sidecar.row_change WHERE model = 'stay')"),
     ],
 )
@@ -173,6 +174,7 @@ def test_append_takes_any_order_and_skips_what_it_has(new_store, store):
     other.append([first, *rest[::-2], rest[-1]])
     other.append(iter([first.model_copy(update={"user_auth_id": "other"}), *rest]))
     other.append([])
+    other.append(other.read(Selection()))
     assert list(other.read(Selection())) == [first, *rest]
 
 
@@ -184,6 +186,18 @@ def test_the_store_alone_gives_the_log_back(new_store, source, db, how):
     load_log(filled, db)
     assert logs.raw_log(db) == logs.raw_log(source)
     assert db.execute("SELECT sidecar.drift(id) FROM sidecar.tracked").fetchall() == []
+
+
+def test_replay_rebuilds_the_tables_from_the_store(store, source, db, dsn):
+    db.execute(logs.TABLES)
+    with sc.App(dsn) as app:
+        app.replay(source=store)
+        assert app.verify().ok
+    # The log has no masked value, and no suppressed row.
+    guests = "(SELECT id, name, cost, extra FROM guest WHERE id <> 50)"
+    for table in (guests, "stay", "bulk", logs.ODD_SQL):
+        rows = f"SELECT t::text FROM {table} t ORDER BY 1"
+        assert db.execute(rows).fetchall() == source.execute(rows).fetchall()
 
 
 def test_a_second_export_adds_nothing(store, source):

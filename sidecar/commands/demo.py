@@ -34,13 +34,16 @@ WRITES: list[tuple[User, type[Request[Any]], dict[str, Any]]] = [
     (MANAGER, CreateBooking, {"guest": "Alan", "cost": 95}),
     (MANAGER, PatchBooking, {"id": 2, "cost": 199, "note": "regular guest"}),
 ]
-TO_TRY = [
-    ("history", "every event, the wipe included"),
-    ("blame booking 2", "who last set each column"),
-    ("""exec PatchBooking '{"id": 1, "cost": 99}' --user 7""", "write"),
-    ("replay booking 2 --until 2", "undo the discount; it asks first"),
-    ("verify --replay", "check the log against today's code"),
-]
+TO_TRY = {
+    "See every event, the wipe included": ["history"],
+    "Write, and see who last set each column": [
+        """exec PatchBooking '{"id": 2, "cost": 180}' --user 7""",
+        "blame booking 2",
+    ],
+    "Put that booking back as it was first made": ["replay booking 2 --until 2"],
+    "Check the whole log against today's code": ["verify --replay"],
+}
+ON_THE_WEB = {"Browse the history": ["serve"]}
 
 
 @click.command(epilog=example_text("sidecar demo", "sidecar history booking 2"))
@@ -88,8 +91,9 @@ class Story:
 
         self.heading("Someone forgets a WHERE clause. Plain SQL is recorded too.")
         self.wipe()
+        self.sidecar("replay booking --dry-run")
 
-        self.heading("Replay runs the requests again, and leaves the plain SQL out.")
+        self.heading("Rebuild the table by running only the requests again.")
         self.sidecar("replay booking --requests-only --yes")
         if self.rows() != before:
             raise SidecarError("The rebuilt table differs from the one that was wiped.")
@@ -108,7 +112,7 @@ class Story:
     def wipe(self) -> None:
         with self.app._database() as connection:
             outcome = connection.execute(SQL["wipe"]).statusmessage
-        self.print(self.paint(f"  sql> {SQL['wipe']};", "cyan"), f"  {outcome}")
+        self.print(self.paint(f"  sql> {SQL['wipe']};", "cyan"), f"  {outcome}", "")
 
     def rows(self) -> list[dict[str, Any]]:
         with self.app._database() as connection:
@@ -125,7 +129,8 @@ class Story:
         target = ["--dsn", self.dsn, "--app", "sidecar.demo.bookings:app", "--connection", "default"]
         with redirect_stdout(_Captured(sys.stdout)) as output, redirect_stderr(io.StringIO()) as messages:
             status = run([*target, *line.split()])
-        self.print(*(f"  {text}".rstrip() for text in (output.getvalue() + messages.getvalue()).splitlines()))
+        for text in (output.getvalue() + messages.getvalue()).splitlines():
+            self.print(f"  {text}".rstrip())
         if status != FINE:
             raise SidecarError(f"`sidecar {line}` ended with status {status}.")
 
@@ -134,12 +139,10 @@ class Story:
         steering = [name for name in _STEERING_VARIABLES if os.environ.get(name)]
         if steering:  # Or the commands below would reach some other database.
             self.print(f"  unset {' '.join(steering)}")
-        program = _program()
-        web = [("serve", "browse the history")] if find_spec("fastapi") and find_spec("uvicorn") else []
-        for line, purpose in (*TO_TRY, *web):
-            self.print(
-                f"  {self.paint(f'{program} {line:<27}', 'cyan')} {self.paint(f'# {purpose}', dim=True)}"
-            )
+        program, has_web = _program(), find_spec("fastapi") and find_spec("uvicorn")
+        for purpose, lines in (TO_TRY | (ON_THE_WEB if has_web else {})).items():
+            self.print(self.paint(f"  # {purpose}", dim=True))
+            self.print(*(self.paint(f"  {program} {line}", "cyan") for line in lines))
 
     def heading(self, text: str) -> None:
         self.print(*[""] * bool(self.step), self.paint(f"{self.step + 1}. {text}", bold=True), "")

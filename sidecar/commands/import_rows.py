@@ -12,8 +12,9 @@ from sidecar.catalog.tables import Table
 from sidecar.catalog.values import ColumnText
 from sidecar.commands.bodies import build_request, parse_json
 from sidecar.commands.exits import explain
-from sidecar.errors import InvalidRequest
+from sidecar.errors import InvalidRequest, SidecarError
 from sidecar.importing import ImportOptions, JsonText, read_rows
+from sidecar.importing.names import ColumnNames
 from sidecar.requests.base import Request
 from sidecar.requests.declaration import Declaration
 
@@ -41,10 +42,11 @@ class FileRequests:
             self._inputs[key] = _Input(key, *kind)
             masked += [key] if field.secret or field.column in table.masked else []
         # The reader knows these too, so that the error can say why they are refused.
+        accepted = ColumnNames(self._inputs, ())
         self._refused = {
             name: _Input(name, "text", "S")
-            for name, column in table.columns.items()
-            if not column.writable and name not in self._inputs
+            for name in table.columns
+            if name not in self._inputs and not (declaration.model and accepted.knows(name))
         }
         self._options = replace(options, masked_columns=masked)
         self._lines: deque[tuple[int, int]] = deque(maxlen=_LINES_KEPT)
@@ -56,17 +58,23 @@ class FileRequests:
             try:
                 request = self._request(row)
             except Exception as error:
-                raise InvalidRequest(f"line {line}: {explain(error)} Nothing was imported.") from error
+                raise _at_line(line, error) from error
             yield request
 
-    def line_of(self, item: int) -> int:
-        return dict(self._lines)[item]
+    def locate(self, error: Exception) -> SidecarError | None:
+        """An error of the batch as one that names the file's line, if one request was to blame."""
+        if isinstance(error, SidecarError) and error.item is not None:
+            line, error.item = dict(self._lines)[error.item], None
+            return _at_line(line, error)
+        # The batch adds a note to what a filter or a handler raises, for the request just handed over.
+        if self._lines and not isinstance(error, SidecarError) and hasattr(error, "__notes__"):
+            return _at_line(self._lines[-1][1], error)
+        return None
 
     def _request(self, row: dict[str, Any]) -> Request[Any]:
         for name in self._refused:
             if name in row:
-                keep = "--save to keep the file's keys, or " if name in self._table.key else ""
-                raise InvalidRequest(f"PostgreSQL generates column {name}. Pass {keep}--skip-column {name}.")
+                raise InvalidRequest(self._why_refused(name))
         kind = self._declaration.request_type
         if self._declaration.model is None:
             return kind.model_validate(
@@ -74,6 +82,15 @@ class FileRequests:
             )
         values = {key: self._for_field(key, value) for key, value in row.items()}
         return build_request(kind, values, from_text=True)
+
+    def _why_refused(self, name: str) -> str:
+        if self._declaration.model:
+            return (
+                f"{self._declaration.name} has no field {name}, only {', '.join(self._inputs)}. "
+                f"Rename the column, or pass --skip-column {name}."
+            )
+        keep = "--save to keep the file's keys, or " if name in self._table.key else ""
+        return f"PostgreSQL generates column {name}. Pass {keep}--skip-column {name}."
 
     def _for_field(self, key: str, value: Any) -> Any:
         """A declared field takes a Python value where a column takes PostgreSQL's text for it."""
@@ -92,3 +109,7 @@ class FileRequests:
         if column.category == "A" and value.startswith("{"):
             return _TEXT_ARRAY.load(value.encode())
         return value
+
+
+def _at_line(line: int, error: Exception) -> SidecarError:
+    return SidecarError(f"line {line}: {explain(error).rstrip('.')}. Nothing was imported.")

@@ -11,7 +11,7 @@ from sidecar.commands.import_rows import FileRequests
 from sidecar.commands.options import command
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import counted, progress_bar, say
-from sidecar.errors import InvalidRequest, SetupError, SidecarError
+from sidecar.errors import InvalidRequest, SetupError
 from sidecar.importing import ImportOptions
 from sidecar.requests.declaration import Declaration, declaration_of
 
@@ -57,10 +57,10 @@ def import_file(
         with progress_bar() as progress:
             progress("Importing", 0, None)
             count = target.app._import(requests, progress=progress, connection=target.connection, **caller)
-    except SidecarError as error:
-        if error.item is None:
-            raise
-        raise SidecarError(f"line {requests.line_of(error.item)}: {error} Nothing was imported.") from error
+    except Exception as error:
+        if located := requests.locate(error):
+            raise located from error
+        raise
     say(f"Imported {counted(count, 'row')} into {table.name}, as {declaration.name} requests.")
 
 

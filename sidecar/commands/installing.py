@@ -8,7 +8,7 @@ import click
 
 from sidecar.commands.exits import DIFFERENCES, FINE
 from sidecar.commands.options import command, format_option
-from sidecar.commands.output import Paint, table_lines, write_json, write_lines
+from sidecar.commands.output import Paint, table_lines, wrapped, write_json, write_lines
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import counted, progress_bar, say
 from sidecar.schema.migrations import applied_versions, install_script
@@ -56,6 +56,7 @@ def status(target: Target, format: str) -> int:
         write_json({"ok": found.ok, **dataclasses.asdict(found)})
     else:
         write_lines(_status_lines(found))
+    target.mention_others()
     return FINE if found.ok else DIFFERENCES
 
 
@@ -79,7 +80,7 @@ def _status_lines(found: Status) -> Iterator[str]:
         problems.append("A replay into this database has not finished. Run it again, and it resumes.")
     if problems:
         yield ""
-        yield from (paint(problem, "red") for problem in problems)
+        yield from (paint(line, "red") for problem in problems for line in wrapped(problem))
 
 
 def _table_row(table: TableStatus) -> list[str]:

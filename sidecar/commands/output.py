@@ -1,7 +1,9 @@
 """Data on stdout, as a table, JSON, JSON Lines or CSV. Whatever users wrote stays text."""
 
 import re
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 from typing import Any
@@ -37,6 +39,14 @@ class Paint:
 def write_lines(lines: Iterable[str]) -> None:
     """The lines must be printable already."""
     sys.stdout.writelines(f"{line}\n" for line in lines)
+
+
+def wrapped(sentence: str) -> list[str]:
+    """On a terminal, broken between words. In a pipe it stays one line, for grep."""
+    if not sys.stdout.isatty():
+        return [sentence]
+    width = max(shutil.get_terminal_size().columns - 4, 40)
+    return textwrap.wrap(printable(sentence), width, break_long_words=False, break_on_hyphens=False)
 
 
 def json_line(value: Any) -> str:

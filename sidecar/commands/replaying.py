@@ -4,8 +4,6 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
 from functools import partial
-from itertools import starmap
-from operator import eq
 from pathlib import Path
 from typing import Any
 
@@ -23,23 +21,29 @@ from sidecar.requests.rules import User
 dry_run_option = click.option(
     "--dry-run", is_flag=True, help="Only show it. Exits with 1 if rows would change."
 )
+other_tables_option = click.option(
+    "--allow-other-tables", is_flag=True, help="Let a request write a table that it did not write then."
+)
 
 
 @command("sidecar verify", "sidecar verify booking --replay --app shop.main:app")
 @click.argument("tables", nargs=-1, metavar="[TABLE...]")
 @click.option("--replay", is_flag=True, help="Run the requests through today's code, and compare that.")
 @click.option("--anchor", metavar="HASH", help="A hash from `sidecar seal`, which the log must still hold.")
+@other_tables_option
 @format_option("table", "json")
-def verify(target: Target, tables: Sequence[str], replay: bool, anchor: str | None, format: str) -> int:
+def verify(target: Target, tables: Sequence[str], replay: bool, format: str, **options: Any) -> int:
     """Check that the tables hold exactly what the log says. Changes nothing, and writers can go on.
 
     It finds writes that bypassed the log, disabled triggers, drift and broken seals, and then exits with 1.
     """
     with progress_bar() as progress:
         report = target.app.verify(
-            *tables, replay=replay, anchor=anchor, progress=progress, connection=target.connection
+            *tables, replay=replay, progress=progress, connection=target.connection, **options
         )
     write_report(report, format)
+    if not tables:
+        target.mention_others()
     if report.ok:
         say(f"OK: the tables agree with the log ({_extent(report)}).")
         return FINE
@@ -71,9 +75,7 @@ def verify(target: Target, tables: Sequence[str], replay: bool, anchor: str | No
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Take the events from an exported file.",
 )
-@click.option(
-    "--allow-other-tables", is_flag=True, help="Let a request write a table that it did not write then."
-)
+@other_tables_option
 @dry_run_option
 @user_option
 @yes_option
@@ -97,10 +99,13 @@ def replay(
 
     if options["into"] and not dry_run:  # No live row is at stake, so there is nothing to ask.
         report = attempt(dry_run=False)
-        write_report(report, format)
+        write_report(report, format, fills=True)
         say(f"Rebuilt in the other database ({_extent(report)}).")
         return FINE if report.ok else DIFFERENCES
-    return _change_rows(attempt, dry_run=dry_run, yes=yes, format=format, loads_log=bool(options["source"]))
+    if table is None:
+        target.mention_others()
+    fills = bool(options["into"] or options["source"])
+    return _change_rows(attempt, dry_run=dry_run, yes=yes, format=format, fills=fills)
 
 
 @command("sidecar revert 42", "sidecar revert 42 --transaction --dry-run")
@@ -121,33 +126,33 @@ def revert(
 
 
 def _change_rows(
-    attempt: Callable[..., Report], *, dry_run: bool, yes: bool, format: str, loads_log: bool = False
+    attempt: Callable[..., Report], *, dry_run: bool, yes: bool, format: str, fills: bool = False
 ) -> int:
+    """`fills` is for loading a log into a database, which is work to do even if it has no rows."""
     plan = None
     if dry_run or not yes:
         plan = attempt(dry_run=True)
-        if dry_run or not (plan.differences or loads_log):
-            write_report(plan, format, is_plan=True)
+        if dry_run or not (plan.differences or fills):
+            write_report(plan, format, is_plan=True, fills=fills)
             say(_plan_summary(plan))
             return FINE if plan.ok else DIFFERENCES
         # With --format json, stdout is kept for the one report of what was done.
         with redirect_stdout(sys.stderr if format == "json" else sys.stdout):
-            write_report(plan, "table", is_plan=True)
+            write_report(plan, "table", is_plan=True, fills=fills)
         confirm(f"Change {counted(len(plan.differences), 'row')}?", yes)
     done = attempt(dry_run=False)
-    as_shown = plan is not None and _same_changes(plan, done)
+    as_shown = plan is not None and _digest(plan) == _digest(done)
     if plan is not None and not as_shown:
         say("The changes came out otherwise this time: the rows may have been written meanwhile.")
     if format == "json" or not as_shown or done.problems:
-        write_report(done, format)
+        write_report(done, format, fills=fills)
     say(_outcome(done))
     return FINE if done.ok else DIFFERENCES
 
 
-def _same_changes(plan: Report, done: Report) -> bool:
-    if len(plan.differences) != len(done.differences):
-        return False
-    return all(starmap(eq, zip(plan.differences, done.differences, strict=True)))
+def _digest(report: Report) -> int:
+    """The same for the same changes, in any order."""
+    return sum(hash((d.model, d.model_id, d.kind, *d.cells.items())) for d in report.differences)
 
 
 def _plan_summary(plan: Report) -> str:

@@ -1,25 +1,39 @@
 """What verify, replay and revert found, for a person or as JSON."""
 
+import re
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from sidecar.commands.cells import shortened
-from sidecar.commands.output import Paint, json_array, json_line, write_lines
+from sidecar.commands.output import Paint, json_array, json_line, wrapped, write_lines
 from sidecar.commands.terminal import counted
 from sidecar.replay.report import Difference, Report
 
 _ROWS_ON_A_TERMINAL = 40
+_MOST_SORTED = 10_000
+_DIGITS = re.compile(r"[0-9]+")
 _FOUND = {"missing": "is missing", "unexpected": "should not be there", "changed": "differs"}
 _PLANNED = {"missing": "would be inserted", "unexpected": "would be deleted", "changed": "would be updated"}
 _DONE = {"missing": "was inserted", "unexpected": "was deleted", "changed": "was updated"}
 _COLOURS = {"missing": "green", "unexpected": "red", "changed": "cyan"}
 
 
-def write_report(report: Report, format: str, *, is_plan: bool = False) -> None:
-    """`is_plan` words a dry run as what would be done."""
-    write_lines(_json_lines(report) if format == "json" else _text_lines(report, is_plan))
+def write_report(report: Report, format: str, *, is_plan: bool = False, fills: bool = False) -> None:
+    """`is_plan` words a dry run as what would be done. If it `fills` tables, new rows are only counted."""
+    write_lines(_json_lines(report) if format == "json" else _text_lines(report, is_plan, fills))
+
+
+def _in_order(differences: Sequence[Difference]) -> Iterable[Difference]:
+    """By table and key, with 9 before 10, if they are few enough to hold."""
+    if len(differences) > _MOST_SORTED:
+        return differences
+    return sorted(differences, key=lambda found: (found.model, _DIGITS.sub(_padded, found.model_id)))
+
+
+def _padded(digits: re.Match[str]) -> str:
+    return digits[0].zfill(20)
 
 
 def _json_lines(report: Report) -> Iterator[str]:
@@ -33,7 +47,7 @@ def _json_lines(report: Report) -> Iterator[str]:
         "notes": report.notes,
         "unlogged": [{"model": model, "model_id": key} for model, key in report.unlogged],
     }
-    lines = json_array(map(_difference_json, report.differences))
+    lines = json_array(map(_difference_json, _in_order(report.differences)))
     last = f'{json_line(head)[:-1]}, "differences": {next(lines)}'
     for line in lines:
         yield last
@@ -45,28 +59,30 @@ def _difference_json(difference: Difference) -> dict[str, Any]:
     return vars(difference) | {"cells": {name: cell._asdict() for name, cell in difference.cells.items()}}
 
 
-def _text_lines(report: Report, is_plan: bool) -> Iterator[str]:
+def _text_lines(report: Report, is_plan: bool, fills: bool) -> Iterator[str]:
     paint = Paint()
     most = _ROWS_ON_A_TERMINAL if sys.stdout.isatty() else None
     wording = _DONE if report.applied else _PLANNED if is_plan else _FOUND
     unshown: Counter[tuple[str, str]] = Counter()
-    for place, difference in enumerate(report.differences):
-        if most is None or place < most:
-            yield from _difference_lines(paint, difference, wording[difference.kind], report.applied)
-        else:
+    shown = 0
+    for difference in _in_order(report.differences):
+        if shown == most or (fills and difference.kind == "missing"):
             unshown[difference.model, difference.kind] += 1
+        else:
+            shown += 1
+            yield from _difference_lines(paint, difference, wording[difference.kind], report.applied)
     for (model, kind), count in unshown.items():
         verb = wording[kind] if count == 1 else _plural(wording[kind])
-        yield paint(f"and {counted(count, 'more row')} of {model} {verb}", bold=True)
-    if unshown and not report.applied:
+        yield paint(f"{counted(count, 'more row' if shown else 'row')} of {model} {verb}", bold=True)
+    if shown == most and unshown and not report.applied:
         yield paint("(piped to less or a file, this lists them all)", dim=True)
     for place, (model, key) in enumerate(report.unlogged):
         if place == most:
             yield f"and {counted(len(report.unlogged) - place, 'more such row')}"
             break
         yield paint(f"{model} {key} is left alone: a write to it was kept out of the log")
-    yield from (paint(problem, "red") for problem in report.problems)
-    yield from (paint(note, "yellow") for note in report.notes)
+    for sentences, colour in ((report.problems, "red"), (report.notes, "yellow")):
+        yield from (paint(line, colour) for sentence in sentences for line in wrapped(sentence))
 
 
 def _plural(verb: str) -> str:

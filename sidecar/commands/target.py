@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from sidecar.commands.exits import explain
 from sidecar.commands.parameters import DSN
+from sidecar.commands.terminal import say
 from sidecar.errors import SetupError
 
 if TYPE_CHECKING:
@@ -41,6 +42,12 @@ class Target:
     def database(self, table: str | None = None) -> "AbstractContextManager[Connection]":
         """An autocommit connection, with the driver's errors translated. A table's model can choose it."""
         return self.app._chosen(table, self.connection).pool.connection()
+
+    def mention_others(self) -> None:
+        """So that a word about one of the app's databases is not taken to cover them all."""
+        names = [database.name for database in self.app._every(self.connection)]
+        if len(names) > 1:
+            say(f"This is the {names[0]} connection alone. For {', '.join(names[1:])}, pass --connection.")
 
     def leave_demo(self) -> None:
         """For work that needs no database of its own, and so has nothing to do with the demo's."""

@@ -49,6 +49,11 @@ def translate(error: psycopg.Error, *, subject: str = "", discreet: bool = False
         return errors.Unavailable(f"The connection to the database was lost: {message}")
     if state in ("3F000", "42P01") and ('schema "sidecar"' in message or 'relation "sidecar.' in message):
         return errors.SetupError("Sidecar is not installed in this database. Run `sidecar install`.")
+    if state == "42501" and "suppress_request" in message:
+        return errors.Forbidden(
+            "This database role may not write without recording. "
+            "The log's owner can allow it: SELECT sidecar.grant_suppress('the role')."
+        )
     if state == "25P02":
         return errors.SetupError(
             "An earlier statement failed, so this transaction can only be rolled back. "

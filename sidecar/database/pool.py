@@ -9,7 +9,7 @@ import os
 import queue
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, cast
 
 import psycopg
@@ -20,7 +20,8 @@ from sidecar.errors import Unavailable
 
 _WAIT_SECONDS = 30
 _OPTIONS: dict[str, Any] = {"autocommit": True, "prepare_threshold": None, "client_encoding": "UTF8"}
-_OWN_PROCESS = "SELECT pg_catalog.pg_backend_pid()"
+# The driver reads times only in the ISO style. The order of day and month in input stays as it is.
+_GREETING = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.set_config('DateStyle', 'ISO', false)"
 
 
 class Pool:
@@ -72,7 +73,7 @@ class Pool:
             if link := _living(self._idle):
                 return link
             connection = self.connect()
-            return _link(connection, connection.execute(_OWN_PROCESS).fetchone())
+            return _link(connection, connection.execute(_GREETING).fetchone())
         except BaseException:
             self._turns.put(None)
             raise
@@ -86,7 +87,7 @@ class Pool:
             self._start_afresh()
         turns = self._turns_of_this_loop()
         try:
-            async with asyncio.timeout(_WAIT_SECONDS):
+            async with asyncio.timeout(_WAIT_SECONDS) if turns.locked() else nullcontext():
                 await turns.acquire()
         except TimeoutError:
             raise self._exhausted() from None
@@ -111,7 +112,7 @@ class Pool:
         except psycopg.Error as error:
             raise unreachable(error) from None
         try:
-            return _link(connection, await (await connection.execute(_OWN_PROCESS)).fetchone())
+            return _link(connection, await (await connection.execute(_GREETING)).fetchone())
         except BaseException:
             connection.pgconn.finish()
             raise

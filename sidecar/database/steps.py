@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from sidecar.database.pool import Pool
 from sidecar.database.wire import Link, Reply, Statement
+from sidecar.errors import InvalidRequest
 
 T = TypeVar("T")
 
@@ -60,6 +61,7 @@ class Transaction:
     link: Link
     nested: bool
     pending: list[Statement]
+    begun: bool = False
     _leading: int = 0
 
     @classmethod
@@ -73,8 +75,12 @@ class Transaction:
         pending, self.pending = self.pending, []
         if not pending and not statements:
             return []
-        self._leading = len(pending)
-        replies: list[Reply] = yield Send(self.pool, [*pending, *statements])
+        was_begun, self.begun, self._leading = self.begun, True, len(pending)
+        try:
+            replies: list[Reply] = yield Send(self.pool, [*pending, *statements])
+        except InvalidRequest:  # Nothing was sent.
+            self.begun, self.pending = was_begun, pending
+            raise
         return replies[len(pending) :]
 
     @property
@@ -87,7 +93,7 @@ class Transaction:
 
     def roll_back(self) -> Steps[None]:
         link = self.link
-        if self.pending or link.connection.closed or link.idle or link.pgconn.pipeline_status:
+        if not self.begun or link.connection.closed or link.idle or link.pgconn.pipeline_status:
             return
         undo = ["ROLLBACK TO sidecar", "RELEASE sidecar"] if self.nested else ["ROLLBACK"]
         try:

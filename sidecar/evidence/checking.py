@@ -192,6 +192,7 @@ def _check_events(
 ) -> list[_Finding]:
     findings: list[_Finding] = []
     checker, done = _EventChecker(connection), 0
+    progress("Checking seals", done, total)
     with streamed(connection, "records", SQL["records"], until) as rows:
         while len(findings) <= MOST_PROBLEMS and (batch := list(islice(rows, _EVENTS_PER_QUERY))):
             findings += checker.check([_Record(*row) for row in batch])

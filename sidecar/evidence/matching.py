@@ -8,7 +8,7 @@ from sidecar.evidence.members import scalars
 
 _SHORTEST = 3
 """A shorter value, such as 5 or t, is everywhere by chance."""
-_DISTINCTIVE = 8
+_WORD = "[a-z0-9]"
 _ESCAPED = re.compile(r"""["\\\x00-\x1f]""")
 
 
@@ -34,8 +34,10 @@ class Values:
 
 
 def _pattern(text: str) -> str:
-    # Anna is not in Savannah.
-    return re.escape(text) if len(text) >= _DISTINCTIVE else rf"(?<!\w){re.escape(text)}(?!\w)"
+    """Anna is not in Savannah. Other scripts may put no space between words."""
+    before = f"(?<!{_WORD})" if re.match(_WORD, text[0]) else ""
+    after = f"(?!{_WORD})" if re.match(_WORD, text[-1]) else ""
+    return before + re.escape(text) + after
 
 
 def _strings_inside(cell: str) -> list[str]:

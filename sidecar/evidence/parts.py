@@ -1,14 +1,14 @@
 """Reading events as the chain sees them, in bounded memory."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import chain, groupby
 from operator import itemgetter
 from typing import Any
 
 import psycopg
 
-from sidecar.database.sessions import Connection
+from sidecar.database.sessions import Connection, run
 from sidecar.evidence.encoding import Part, change_part, event_part
 from sidecar.sqlfile import statements_beside
 
@@ -39,10 +39,12 @@ def _fetched(cursor: "psycopg.RawServerCursor[Any]") -> Rows:
 
 def read_parts(connection: Connection, ids: Sequence[int]) -> Iterator[tuple[int, Iterator[Part]]]:
     """Those of the events that exist, by id. An event's parts are good until the next is asked for."""
-    with (
-        streamed(connection, "events", SQL["events"], list(ids)) as events,
-        streamed(connection, "changes", SQL["changes"], list(ids)) as changes,
-    ):
+    with ExitStack() as cursors:
+        # After a large Baseline the planner takes every token for a common one, and would scan for each.
+        earlier = run(connection, SQL["prefer_indexes"]).fetchall()[0][0]
+        events = cursors.enter_context(streamed(connection, "events", SQL["events"], list(ids)))
+        changes = cursors.enter_context(streamed(connection, "changes", SQL["changes"], list(ids)))
+        run(connection, SQL["restore_planner"], earlier)
         groups = groupby(changes, itemgetter(0))
         group = next(groups, None)
         for event_id, *fields in events:

@@ -15,3 +15,9 @@ LATERAL (
         position, table_id, layout_id, nested, key, old_key, masked_changed, drifted::text)::text AS fixed
     FROM sidecar.change WHERE token = e.token OFFSET 0) c
 ORDER BY e.id, c.position, c.table_id, c.key;
+
+-- name: prefer_indexes
+SELECT current_setting('enable_seqscan'), set_config('enable_seqscan', 'off', true);
+
+-- name: restore_planner
+SELECT set_config('enable_seqscan', $1, true);

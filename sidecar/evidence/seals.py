@@ -48,6 +48,7 @@ def seal(connection: Connection, *, progress: Progress = no_progress) -> str:
     check_ready(connection)
     horizon = _horizon(connection)
     start, done = _LOWEST_ID, 0
+    progress("Sealing", done, None)
     while True:
         with transaction(connection):
             run(connection, SQL["lock"])

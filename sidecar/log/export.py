@@ -103,7 +103,7 @@ def _to_store(connection: Connection, store: EventStore, progress: Progress) -> 
         manifest = read_manifest(connection, seals=not held)
         manifest.extent = read_extent(connection, manifest, manifest.newest)
         total = manifest.extent.events + bool(manifest.checkpoint)
-        with closing(read_entries(connection, Selection(), sealed=not held)) as entries:
+        with closing(read_entries(connection, Selection(), sealed=True)) as entries:
             fresh = (entry for entry in _watched(entries, total, progress) if not holds(held, entry.head.id))
             return deliver(store, manifest.riding(fresh))
 

@@ -9,11 +9,11 @@ from typing import TextIO
 import psycopg
 
 from sidecar.database.sessions import Connection, snapshot
-from sidecar.log.consumers import Batch, Consumer, drop_consumer
+from sidecar.log.consumers import Batch, Consumer, consumer_positions, drop_consumer
 from sidecar.log.delivery import check_store, deliver, held_ids, take_batch
 from sidecar.log.events import CrudEvent
 from sidecar.log.export import text_writer, write_lines
-from sidecar.log.manifest import Manifest, count_unlogged, read_manifest
+from sidecar.log.manifest import Manifest, count_unlogged, read_extent, read_manifest
 from sidecar.log.reading import read_entries
 from sidecar.log.store import Entry, EventStore, Selection
 
@@ -76,7 +76,7 @@ def _pump(
     stop: Event | None,
 ) -> int:
     connection, total = consumer.connection, 0
-    manifests = _Manifests(connection)
+    manifests = _Manifests(consumer)
     for batch in _batches(consumer, wait, stop):
         # A store skips an event that it has, so the manifest must ride on one that it lacks.
         held = set() if store is None else set(held_ids(store, batch.ids[0], batch.ids[-1]))
@@ -94,8 +94,8 @@ def _pump(
 class _Manifests:
     """A manifest is sent when it has changed, with only the unlogged rows that are new."""
 
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
+    def __init__(self, consumer: Consumer) -> None:
+        self._connection, self._name = consumer.connection, consumer.name
         self._sent: object = None
         self._seen: object = None
         self._markers_sent: set[tuple[int, str]] = set()
@@ -107,6 +107,10 @@ class _Manifests:
         if self._seen == self._sent:
             return None
         manifest = read_manifest(self._connection)
+        if self._sent is None:
+            # What this name has had before must be in the same store, or nothing can be rebuilt from it.
+            done = consumer_positions(self._connection).get(self._name, 0)
+            manifest.extent = read_extent(self._connection, manifest, done)
         self._markers_seen = [marker for marker in manifest.unlogged if marker not in self._markers_sent]
         return manifest.model_copy(update={"unlogged": self._markers_seen})
 

@@ -6,6 +6,7 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain, islice
 from pathlib import Path
 from threading import Lock
 from typing import BinaryIO
@@ -50,10 +51,12 @@ class JsonLinesStore:
                 yield read_entry(file, offset)
 
     def append_entries(self, entries: Iterable[Entry]) -> None:
+        rest = iter(entries)
+        first = list(islice(rest, 1))  # They may come from this very file, so start them before locking it.
         created = not self.path.exists()
         with self._opened("a+b") as file, _locked(file, exclusive=True), self._guard:
             self._catch_up(file)
-            for entry in entries:
+            for entry in chain(first, rest):
                 if not self._index.has(entry.head.id):
                     self._write(file, entry)
             file.flush()

@@ -43,7 +43,7 @@ INSERT INTO sidecar.seal SELECT * FROM json_populate_recordset(NULL::sidecar.sea
 -- name: store_sealed
 INSERT INTO sidecar.sealed_event
 SELECT s.* FROM unnest($1::text[]) given, json_populate_recordset(NULL::sidecar.sealed_event, given::json) s
-WHERE s.seal <= (SELECT max(number) FROM sidecar.seal);
+WHERE s.seal <= (SELECT max(number) FROM sidecar.seal) ON CONFLICT DO NOTHING;
 
 -- name: last_numbers
 SELECT greatest($1::bigint, pg_sequence_last_value('sidecar.event_id'), 1,

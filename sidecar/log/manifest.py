@@ -85,7 +85,7 @@ class Checkpoint(BaseModel):
 
 
 class Extent(BaseModel):
-    """An export's promise: it holds this many events with ids above `after`, up to `through`."""
+    """A promise that the store holds this many events with ids above `after`, up to `through`."""
 
     after: int
     through: int

@@ -116,14 +116,15 @@ def _matches(selection: Selection, event: CrudEvent) -> bool:
 
 def _in_scope(selection: Selection, entry: Entry) -> CrudEvent | None:
     head, key = entry.head, selection.key
+    names = (selection.model, (selection.model or "").removeprefix("public."))
     changes = (
         change
         for change in entry.changes
-        if change.model == selection.model
+        if change.model in names
         and (key is None or _is_key(key, change.model_id) or _is_key(key, change.old_model_id))
     )
     event = Entry(head.model_copy(update={"record": None}), changes).whole(selection.max_changes)
-    named = head.model == selection.model and (key is None or _is_key(key, head.model_id))
+    named = head.model in names and (key is None or _is_key(key, head.model_id))
     return event if named or event.changes or event.more_changes else None
 
 

@@ -86,8 +86,9 @@ class Survey:
             found = bisect_right(self.ids, extent.through) - bisect_right(self.ids, extent.after)
             if found < extent.events:
                 raise InvalidRequest(
-                    f"{self.source} holds {found:,} of the {extent.events:,} events that were exported, "
-                    f"up to event {extent.through}. It was cut short or lines were removed: export it again."
+                    f"{self.source} holds {found:,} of the {extent.events:,} events up to event "
+                    f"{extent.through}. It was cut short, lines were removed, or the consumer that filled "
+                    "it had begun elsewhere. Export the log again."
                 )
 
     def _check_archives(self, checkpoint: Checkpoint | None) -> None:

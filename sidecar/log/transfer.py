@@ -100,7 +100,8 @@ def load_log(
     with transaction(target):
         if not prepare(target, manifest, _choose(manifest, tables), overlap):
             return None
-        store_seals(target, manifest)
+        if manifest.seals or not overlap.held:  # A backup that is rolled forward keeps its own.
+            store_seals(target, manifest)
         move_sequences(target, survey.last_id, survey.last_token)
     total = len(survey.ids) + bool(survey.start)
     with closing(_entries(store)) as entries:

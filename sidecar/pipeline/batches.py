@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import psycopg
 
+from sidecar.catalog.values import to_text
 from sidecar.database.failures import translate
 from sidecar.database.steps import Steps, Transaction
 from sidecar.database.wire import Reply, Statement
@@ -22,7 +23,7 @@ from sidecar.pipeline.executing import (
     may_be_stale,
     new_context,
 )
-from sidecar.pipeline.live import LiveCall
+from sidecar.pipeline.live import SQL, LiveCall
 from sidecar.pipeline.plan import Plan, plan_write
 from sidecar.pipeline.results import Result
 from sidecar.requests.base import Request
@@ -70,7 +71,14 @@ class Batch:
         yield from self._flush(last=True)
         if last and self._call.transaction:
             yield from last()
-        yield from self._call.finish()
+        yield from self._call.finish(*self._for_deferred_triggers())
+
+    def _for_deferred_triggers(self) -> list[Statement]:
+        """What they write at the commit belongs to no one request, but it is still this user's."""
+        call = self._call
+        if call.user is None or call.transaction is None or call.transaction.nested:
+            return []
+        return [Statement(SQL["set_context"], [to_text(claim) for claim in call.attribution()[:3]])]
 
     def _usable(self) -> bool:
         transaction = self._call.transaction

@@ -1,9 +1,10 @@
 """What a live request tells the triggers about itself: a literal of the type sidecar.claims."""
 
+import json
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
-from pydantic_core import to_json
+from pydantic_core import PydanticSerializationError, to_json
 
 from sidecar.catalog.images import image_cell
 from sidecar.catalog.values import json_text, to_text
@@ -74,7 +75,7 @@ def request_claims(
     """All but the `Attribution` and the closing bracket."""
     declaration, engine = binding.declaration, ctx._call.engine
     body, context = record_request(ctx._given, declaration, binding.hidden, engine.max_depth)
-    encoded = to_json(body)
+    encoded = _json(body)
     if len(encoded) > engine.max_body_size:
         raise TooLarge(
             f"{declaration.name} has a body of {len(encoded):,} bytes, over the limit of "
@@ -101,7 +102,14 @@ def request_claims(
             context["opaque"] = True
     if (binding.temporal or ctx._ran_sql) and (settings := _unusual_settings(link)):
         context["settings"] = settings
-    return f"{binding.claims_start}{_cell(encoded)},{_cell(to_json(context)) if context else ''},"
+    return f"{binding.claims_start}{_cell(encoded)},{_cell(_json(context)) if context else ''},"
+
+
+def _json(plain: Json) -> bytes:
+    try:
+        return to_json(plain)
+    except PydanticSerializationError:  # Nested deeper than that writer goes.
+        return json.dumps(plain).encode()
 
 
 def _cell(encoded: bytes) -> str:

@@ -4,7 +4,6 @@ A plain request is one statement that announces itself. Any other is bracketed b
 and settle_request, inside a transaction.
 """
 
-import json
 from copy import deepcopy
 from typing import Any
 
@@ -13,13 +12,14 @@ import psycopg
 from sidecar.database.failures import is_lost_connection
 from sidecar.database.steps import Connect, Invoke, Send, Steps, Transaction
 from sidecar.database.wire import Link, Reply, Statement
-from sidecar.errors import Conflict, InvalidRequest, SetupError
+from sidecar.errors import InvalidRequest, SetupError
 from sidecar.log.events import CrudEvent
 from sidecar.pipeline import outcomes
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.context import IGNORE_EVENT, CrudContext
 from sidecar.pipeline.live import SQL, LiveCall, outcome_unknown
-from sidecar.pipeline.plan import Condition, Plan, Texts, plan_write
+from sidecar.pipeline.lookups import earlier_result, result_by_key
+from sidecar.pipeline.plan import Plan, Texts, plan_write
 from sidecar.pipeline.results import Result
 from sidecar.requests.base import Request
 from sidecar.requests.given import is_same
@@ -145,7 +145,7 @@ def _named_key(binding: Binding, plan: Plan | None) -> str | None:
 def bracketed(call: LiveCall, ctx: CrudContext, binding: Binding) -> Steps[Result[Any]]:
     """Leaves the request open, for the caller to close or commit."""
     transaction = yield from call.open(ctx)
-    if call.idempotency_key is not None and (earlier := (yield from _earlier(call, ctx, binding))):
+    if call.idempotency_key is not None and (earlier := (yield from earlier_result(call, ctx, binding))):
         return earlier
     plan: Plan | None = None
     own: Texts = {}
@@ -164,13 +164,15 @@ def bracketed(call: LiveCall, ctx: CrudContext, binding: Binding) -> Steps[Resul
     else:
         settled = (yield from transaction.send(settle))[0].dicts()[0]
         if result is None:
-            result = yield from _result_by_key(
+            result = yield from result_by_key(
                 call, ctx, binding, settled["model_id"], settled["rows_updated"]
             )
             result.value = ctx._returned
         ctx.result = result
         keep = yield from _filter_event(call, ctx, binding, transaction, settled, own)
     if not keep or ctx.items.get(IGNORE_EVENT):
+        if call.idempotency_key is not None:
+            raise SetupError("An idempotency key is kept in the event, so this request must be recorded.")
         transaction.pending += [Statement(SQL["suppress_request"], prepare=True), CLOSE]
     return result
 
@@ -215,37 +217,3 @@ def _filter_event(
         claims = call.claims(ctx, binding, transaction.link, own, final)
         transaction.pending.append(Statement(SQL["settle_request"], [claims, None, None], prepare=True))
     return True
-
-
-def _earlier(call: LiveCall, ctx: CrudContext, binding: Binding) -> Steps[Result[Any] | None]:
-    """The outcome of the request that already used this idempotency key."""
-    transaction = yield from call.open(ctx)
-    claims = call.claims(ctx, binding, transaction.link, {})
-    found = (yield from transaction.send(Statement(SQL["earlier_outcome"], [claims], prepare=True)))[0].rows
-    if not found:
-        return None
-    same, key, count = found[0]
-    if not same:
-        raise Conflict(f"The idempotency key {call.idempotency_key!r} was used for a different request.")
-    result = yield from _result_by_key(call, ctx, binding, key, count)
-    call.hooks = ()
-    yield from call.abandon()
-    return result
-
-
-def _result_by_key(
-    call: LiveCall, ctx: CrudContext, binding: Binding, key: str | None, count: int
-) -> Steps[Result[Any]]:
-    table = binding.table
-    if key is None or count != 1 or key.startswith("sha256:"):
-        return Result(None, count)
-    parts = [key] if len(table.key) == 1 else [str(part) for part in json.loads(key)]
-    conditions: list[Condition] = [
-        (name, "equals", part) for name, part in zip(table.key, parts, strict=True)
-    ]
-    reply = yield from call.write(ctx, binding, Plan("lock", {}, {}, conditions))
-    if reply.affected == 1:
-        return binding.reader.result(reply)
-    casts = [f"${n}::{table.columns[name].bare_type}" for n, name in enumerate(table.key, 1)]
-    typed = (yield from call.send(ctx, Statement(f"SELECT {', '.join(casts)}", parts))).rows[0]
-    return Result(typed[0] if len(typed) == 1 else typed, count)

@@ -31,6 +31,7 @@ class LiveCall(Call):
     hooks: tuple[Callable[[], Any], ...] = ()
     catch_up: Callable[[], Steps[None]] | None = None
     """In a batch, sends the earlier requests that are still waiting."""
+    _claimed_key: str | None = None
     _caller: tuple[Json, str] | None = None
 
     def __init__(
@@ -61,7 +62,11 @@ class LiveCall(Call):
     def attribution(self) -> Attribution:
         user = self.user
         user_id, name = (user.id, user.name) if user else (None, None)
-        return Attribution(user_id, name, self.remote_ip, self.meta, None, None, self.idempotency_key)
+        return Attribution(user_id, name, self.remote_ip, self.meta, None, None, self._claimed_key)
+
+    def claim_key(self, key: str) -> None:
+        """Not before it is looked up, or a filter's write would make the request find its own event."""
+        self._claimed_key, self._caller = key, None
 
     def claims(
         self, ctx: CrudContext, binding: Binding, link: Link, own: Texts, final: Attribution | None = None

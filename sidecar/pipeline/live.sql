@@ -12,3 +12,6 @@ SELECT sidecar.suppress_request();
 
 -- name: earlier_outcome
 SELECT * FROM sidecar.earlier_outcome($1);
+
+-- name: set_context
+SELECT sidecar.set_context($1, $2, $3);

@@ -22,7 +22,7 @@ def written(binding: Binding, plan: Plan, send: Sender) -> Steps[Reply]:
         if not reply.affected and plan.kind == "save":
             # Another transaction inserted the key meanwhile. A new snapshot shows its row.
             reply = yield from send(plan)
-        if not reply.affected and plan.kind != "lock":
+        if not reply.affected and plan.kind not in ("read", "lock"):
             yield from explain_no_row(binding, plan, send)
     except psycopg.Error as error:
         raise refusal(error, binding, plan) from cause(error, binding)
@@ -37,12 +37,12 @@ def explain_no_row(binding: Binding, plan: Plan, send: Sender) -> Steps[None]:
     if (
         table.needs_bracket
         and table.has_row_triggers
-        and (yield from send(Plan("lock", {}, {}, plan.conditions))).rows
+        and (yield from send(Plan("read", {}, {}, plan.conditions))).rows
     ):
         return
     others = [condition for condition in plan.conditions if condition[0] != binding.version]
     if len(others) < len(plan.conditions):
-        found = yield from send(Plan("lock", {}, {}, others))
+        found = yield from send(Plan("read", {}, {}, others))
         if found.rows:
             version = found.dicts()[0][str(binding.version)]
             raise Conflict(

@@ -7,7 +7,7 @@ class Shape(NamedTuple):
     """Parameters come in this order: `inserted`, `assigned`, `conditions` with a value, then the claims."""
 
     kind: str
-    """insert, update, delete, save, or lock for a SELECT ... FOR UPDATE."""
+    """insert, update, delete, save, read, or lock for a SELECT ... FOR UPDATE."""
     inserted: tuple[str, ...]
     assigned: tuple[str, ...]
     conditions: tuple[tuple[str, str], ...]

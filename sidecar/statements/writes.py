@@ -36,8 +36,9 @@ class _Builder:
 
     def build(self) -> exp.Expression:
         kind = self.shape.kind
-        if kind == "lock":
-            return exp.select("*").from_(self.target).where(*self.conditions).lock()
+        if kind in ("read", "lock"):
+            read = exp.select("*").from_(self.target).where(*self.conditions)
+            return read.lock() if kind == "lock" else read
         if kind == "delete":
             return self._counted(exp.Delete(this=self.target, where=self._where(), returning=_everything()))
         if kind == "update":

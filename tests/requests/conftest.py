@@ -2,9 +2,24 @@ import asyncio
 from contextlib import ExitStack
 
 import pytest
+from psycopg.conninfo import conninfo_to_dict
 
 import sidecar as sc
 from tests.requests.support import BOOKING, BOOKING_TYPES
+from tests.support.databases import temporary_database
+
+
+@pytest.fixture(scope="session")
+def installed_template(server_dsn):
+    with temporary_database(server_dsn) as dsn:
+        with sc.App(dsn) as app:
+            app.install()
+        yield conninfo_to_dict(dsn)["dbname"]
+
+
+@pytest.fixture
+def dsn(make_database, installed_template):
+    return make_database(template=installed_template)
 
 
 @pytest.fixture
