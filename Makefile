@@ -21,7 +21,7 @@ bench: .venv/.bench-installed
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy --strict sidecar cli.py $(wildcard examples/bookings)
+	$(BIN)/mypy --strict --explicit-package-bases sidecar cli.py examples/bookings
 
 setup: .venv/.dev-installed
 

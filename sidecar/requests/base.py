@@ -86,7 +86,8 @@ class Request(BaseModel, Generic[M]):
             data = json.loads(json_data, parse_float=_exact_number)
         except (ValueError, RecursionError):
             return super().model_validate_json(json_data, **options)  # It says what is wrong.
-        return cls.model_validate(data, **options | {"strict": False})
+        options["strict"] = False
+        return cls.model_validate(data, **options)
 
     def __copy__(self) -> Self:
         return _with_given(super().__copy__(), given_of(self))

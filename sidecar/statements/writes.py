@@ -68,7 +68,7 @@ class _Builder:
             # These have no `=`, or one that compares areas.
             column = exp.cast(column, "text", dialect="postgres")
             value = exp.Var(this=f"{value.name}::text{many}::{bare}{many}::text{many}")
-        elif definition.category == "C":
+        elif definition.category == "C" or definition.base_type.startswith("reg"):
             value = exp.Var(this=f"{value.name}::{bare}{many}")
         elif definition.category == "E" and definition.type != bare:
             column = exp.Var(this=f"{column.sql('postgres')}::{bare}")  # A domain over an enum has no `=`.

@@ -42,7 +42,10 @@ class Story:
         if key := self.pick():
             request(self.app, "PatchPerson", id=key, email=None)
             self.erased += self.app.erase("person", key, ["email"]).images
-            log = "SELECT concat(array_agg(e), (SELECT array_agg(c) FROM sidecar.change c)) FROM sidecar.event e"
+            log = (
+                "SELECT concat(array_agg(e), (SELECT array_agg(c) FROM sidecar.change c))"
+                " FROM sidecar.event e"
+            )
             assert f"mail-{key}-" not in value(self.db, log)
 
     def prune(self):

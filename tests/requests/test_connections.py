@@ -94,7 +94,7 @@ def test_a_failed_batch_leaves_the_callers_transaction_usable(bookings, db, dsn)
                 await bookings.execute_many_async(
                     [CreateBooking(guest="B", cost=c) for c in (1, -1)], conn=conn
                 )
-            with pytest.raises(sc.SetupError, match="must be a psycopg.Connection"):
+            with pytest.raises(sc.SetupError, match=r"must be a psycopg.Connection"):
                 bookings.execute(CreateBooking(guest="C"), conn=conn)
             assert logged(db, "id") == []
 

@@ -71,7 +71,7 @@ def test_a_handler_is_one_event(stays, db, call, handler):
         ("BookStay", "booking", "1", 1, "7")
     ]
     assert select(db, "SELECT count(*) FROM sidecar.row_change") == [6]
-    with pytest.raises(sc.InvalidRequest, match="Request 3 .*booking_cost_check"):
+    with pytest.raises(sc.InvalidRequest, match=r"Request 3 .*booking_cost_check"):
         call(
             stays.execute_many, [CreateBooking(guest="B"), *(BookStay(guest="C", nights=n) for n in (1, -1))]
         )

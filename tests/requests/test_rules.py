@@ -123,7 +123,7 @@ def test_a_stale_or_missing_version_is_a_conflict(notes, db):
     for write in (*stale, SaveNote(id=1, version=1, body="c"), PurgeNote(id=1, version=1)):
         with pytest.raises(sc.Conflict, match="version"):
             notes.execute(write, **ACME)
-    with pytest.raises(sc.Conflict, match="Request 1 .* at version 2"):
+    with pytest.raises(sc.Conflict, match=r"Request 1 .* at version 2"):
         notes.execute_many([PatchNote(id=1, version=1), PatchNote(id=1, version=2)], **ACME)
     assert len(logged(db, "id")) == 2
 

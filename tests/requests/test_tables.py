@@ -86,7 +86,8 @@ def test_partitions_and_scans_that_are_pruned_away(make_app, db):
 
 def test_identity_and_generated_columns(make_app):
     app = make_app("""CREATE TABLE g (
-        id int GENERATED ALWAYS AS IDENTITY PRIMARY KEY, n int, twice int GENERATED ALWAYS AS (n * 2) STORED)""")
+        id int GENERATED ALWAYS AS IDENTITY PRIMARY KEY, n int, twice int GENERATED
+            ALWAYS AS (n * 2) STORED)""")
     kinds = generated(app, "g")
     writes = [kinds["Create"](), kinds["Update"](id=1, n=2), kinds["Save"](id=7, n=3), kinds["Save"](n=4)]
     rows = [tuple(result.row.values()) for result in app.execute_many(writes)]

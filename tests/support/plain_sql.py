@@ -112,7 +112,10 @@ def assert_whole(db, *tables):
 
 
 def wait_until_blocked(db, count=1):
-    waiting = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'"
+    waiting = (
+        "SELECT count(*) FROM pg_stat_activity"
+        " WHERE datname = current_database() AND wait_event_type = 'Lock'"
+    )
     deadline = time.monotonic() + 30
     while rows(db, "SELECT pg_stat_clear_snapshot()") and value(db, waiting) < count:
         assert time.monotonic() < deadline, "nothing came to wait for a lock"

@@ -85,8 +85,10 @@ def test_exactly_what_is_open_to_everyone(roles):
         roles.writer,
         "SELECT relname || ' ' || string_agg(p, ',') FROM pg_class,"
         " unnest('{SELECT,INSERT,UPDATE,DELETE,TRUNCATE,REFERENCES,TRIGGER}'::text[]) p"
-        " WHERE relnamespace = 'sidecar'::regnamespace AND relkind IN ('r', 'v', 'S') AND (has_table_privilege(oid, p)"
-        " OR CASE relkind WHEN 'S' THEN has_sequence_privilege(oid, 'USAGE') END) GROUP BY relname ORDER BY 1",
+        " WHERE relnamespace = 'sidecar'::regnamespace AND relkind IN ('r', 'v', 'S')"
+        " AND (has_table_privilege(oid, p)"
+        " OR CASE relkind WHEN 'S' THEN has_sequence_privilege(oid, 'USAGE') END)"
+        " GROUP BY relname ORDER BY 1",
     )
     assert relations == [
         f"{name} SELECT" for name in ("image_setting", "layout", "migration", "model", "sighting", "tracked")
@@ -98,7 +100,10 @@ def test_exactly_what_is_open_to_everyone(roles):
     # Every other function runs with its caller's rights, and so reaches only those relations.
     assert column(roles.writer, callable_.format("prosecdef")) == ["earlier_outcome", "settle_request"]
     assert set(column(roles.writer, callable_.format("NOT prosecdef"))) == set(OPEN_FUNCTIONS.split())
-    unpinned = "SELECT proname FROM pg_proc WHERE prosecdef AND 'search_path=pg_catalog, pg_temp' = ANY (proconfig) IS NOT TRUE"
+    unpinned = (
+        "SELECT proname FROM pg_proc WHERE prosecdef"
+        " AND 'search_path=pg_catalog, pg_temp' = ANY (proconfig) IS NOT TRUE"
+    )
     assert column(roles.owner, unpinned) == []
 
 
@@ -106,14 +111,16 @@ def test_names_in_the_writers_path_change_nothing(roles):
     """Types, tables, functions and operators of the same names as the ones that capture uses."""
     roles.writer.execute("""
         CREATE FUNCTION public.trap() RETURNS boolean LANGUAGE plpgsql AS
-            $$ BEGIN IF current_user <> session_user THEN RAISE 'ran as %', current_user; END IF; RETURN true; END $$;
+            $$ BEGIN IF current_user <> session_user THEN RAISE 'ran as %',
+                current_user; END IF; RETURN true; END $$;
         CREATE DOMAIN pg_temp.jsonb AS pg_catalog.jsonb CHECK (public.trap());
         CREATE DOMAIN pg_temp.tid AS pg_catalog.tid CHECK (public.trap());
         CREATE DOMAIN pg_temp.text AS pg_catalog.text CHECK (public.trap());
         CREATE TEMP TABLE new_rows AS SELECT 99 AS id, now() AS at;
         CREATE TEMP TABLE change (); CREATE TEMP TABLE name (); CREATE TEMP TABLE pg_trigger ();
         CREATE FUNCTION public.concat(int) RETURNS pg_catalog.text LANGUAGE sql RETURN 'wrong';
-        CREATE FUNCTION public.never(pg_catalog.text, pg_catalog.text) RETURNS boolean LANGUAGE sql RETURN false;
+        CREATE FUNCTION public.never(pg_catalog.text, pg_catalog.text) RETURNS
+            boolean LANGUAGE sql RETURN false;
         CREATE OPERATOR public.<> (FUNCTION = never, LEFTARG = pg_catalog.text, RIGHTARG = pg_catalog.text);
         SET search_path = pg_temp, public, pg_catalog""")
     # A function is compiled once a session, under the path of its first call.

@@ -262,7 +262,10 @@ def test_track_all(db):
 
 
 def test_a_dump_of_15_restored_into_18():
-    everything = "SELECT e::text, c::text FROM sidecar.crud_event e LEFT JOIN sidecar.row_change c ON event_id = id ORDER BY id, 2"
+    everything = (
+        "SELECT e::text, c::text FROM sidecar.crud_event e LEFT JOIN"
+        " sidecar.row_change c ON event_id = id ORDER BY id, 2"
+    )
     new_bin = require_bin(18)
     with (
         Cluster(require_bin(15)) as old,
@@ -278,8 +281,10 @@ def test_a_dump_of_15_restored_into_18():
             *("t", "split"),
         )
         before.execute(
-            "CREATE TABLE two PARTITION OF split FOR VALUES IN (2); CREATE TABLE empty PARTITION OF split FOR VALUES IN (3);"
-            "INSERT INTO t VALUES (1, 'a'), (2, NULL); INSERT INTO split VALUES (1), (2); DELETE FROM t WHERE id = 2"
+            "CREATE TABLE two PARTITION OF split FOR VALUES IN (2);"
+            " CREATE TABLE empty PARTITION OF split FOR VALUES IN (3);"
+            "INSERT INTO t VALUES (1, 'a'), (2, NULL); INSERT INTO split VALUES (1),"
+            " (2); DELETE FROM t WHERE id = 2"
         )
         dump = subprocess.run(
             [new_bin / "pg_dump", "-d", old.dsn], capture_output=True, text=True, check=True
@@ -298,7 +303,8 @@ def test_a_dump_of_15_restored_into_18():
 
         after.execute("ALTER TABLE t RENAME m TO mood; DROP TABLE one; CREATE TABLE four AS SELECT 4 AS id")
         after.execute(
-            "ALTER TABLE four ALTER id SET NOT NULL; ALTER TABLE split ATTACH PARTITION four FOR VALUES IN (4)"
+            "ALTER TABLE four ALTER id SET NOT NULL;"
+            " ALTER TABLE split ATTACH PARTITION four FOR VALUES IN (4)"
         )
         assert drift(after, "t") == ["column m was renamed to mood"]
         assert drift(after, "split") == [

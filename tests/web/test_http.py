@@ -236,10 +236,10 @@ def test_a_refusal_never_quotes_a_secret(client):
 
 
 def test_an_idempotency_key_makes_a_retry_safe(client, db):
-    first, again = (exact(client.post("/CreateSale", {"card": "1"}, idempotency_key="k")) for _ in range(2))
+    first, again = (exact(client.post("/CreateSale", {"label": "1"}, idempotency_key="k")) for _ in range(2))
     assert first == again
-    assert client.post("/CreateSale", {"card": "2"}, idempotency_key="k").status_code == 409
-    assert client.post("/CreateSale", {"card": "1"}, idempotency_key="k", x_tenant="b").status_code == 409
+    assert client.post("/CreateSale", {"label": "2"}, idempotency_key="k").status_code == 409
+    assert client.post("/CreateSale", {"label": "1"}, idempotency_key="k", x_tenant="b").status_code == 409
     assert db.execute("SELECT count(*) FROM sale").fetchone() == (1,)
 
 

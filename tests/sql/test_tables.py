@@ -128,7 +128,8 @@ def write_each_way(writer, n, way):
 
 ROUND_TRIP = """
 SELECT record_image_eq(ROW((image::t{n}).v), ROW(s.v))
-FROM sidecar.change c JOIN sidecar.model m ON m.id = c.table_id, unnest(ARRAY[c.old, c.new]) image, source{n} s
+FROM sidecar.change c JOIN sidecar.model m ON m.id = c.table_id, unnest(ARRAY[c.old,
+    c.new]) image, source{n} s
 WHERE m.name = $1 AND CASE WHEN m.name = $1 AND image IS NOT NULL THEN abs((image::t{n}).id) = s.id END
 """
 
@@ -251,7 +252,8 @@ def test_partitions_written_directly_added_later_and_moved_between(db):
     tracked(
         db,
         "CREATE TABLE t (id int PRIMARY KEY, v text) PARTITION BY RANGE (id);"
-        "CREATE TABLE turned (v text, id int NOT NULL); ALTER TABLE t ATTACH PARTITION turned FOR VALUES FROM (0) TO (10);"
+        "CREATE TABLE turned (v text, id int NOT NULL);"
+        " ALTER TABLE t ATTACH PARTITION turned FOR VALUES FROM (0) TO (10);"
         "CREATE TABLE middle PARTITION OF t FOR VALUES FROM (10) TO (20) PARTITION BY LIST (id);"
         "CREATE TABLE leaf PARTITION OF middle DEFAULT",
         "t",
@@ -275,11 +277,13 @@ def test_circular_deferred_keys_and_a_deferred_trigger(db):
     tracked(
         db,
         "CREATE TABLE a (id int PRIMARY KEY, b int); CREATE TABLE b (id int PRIMARY KEY, a int REFERENCES a"
-        " ON DELETE CASCADE INITIALLY DEFERRED); ALTER TABLE a ADD FOREIGN KEY (b) REFERENCES b ON DELETE CASCADE"
+        " ON DELETE CASCADE INITIALLY DEFERRED);"
+        " ALTER TABLE a ADD FOREIGN KEY (b) REFERENCES b ON DELETE CASCADE"
         " INITIALLY DEFERRED; CREATE TABLE outbox (id serial PRIMARY KEY);"
         "CREATE FUNCTION post() RETURNS trigger LANGUAGE plpgsql AS"
         " 'BEGIN INSERT INTO outbox DEFAULT VALUES; RETURN NULL; END';"
-        "CREATE CONSTRAINT TRIGGER post AFTER INSERT ON a INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION post()",
+        "CREATE CONSTRAINT TRIGGER post AFTER INSERT ON a INITIALLY DEFERRED FOR"
+        " EACH ROW EXECUTE FUNCTION post()",
         *("a", "b", "outbox"),
     )
     with db.transaction():
@@ -300,11 +304,13 @@ def test_circular_deferred_keys_and_a_deferred_trigger(db):
         ("CREATE UNLOGGED TABLE t (id int PRIMARY KEY)", "unlogged"),
         ("CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE heir () INHERITS (t)", "inheritance"),
         (
-            "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY LIST (id); CREATE TABLE t PARTITION OF p DEFAULT",
+            "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY LIST (id);"
+            " CREATE TABLE t PARTITION OF p DEFAULT",
             "partition of public.p",
         ),
         (
-            "CREATE TABLE t (id int PRIMARY KEY) PARTITION BY LIST (id); CREATE UNLOGGED TABLE p PARTITION OF t DEFAULT",
+            "CREATE TABLE t (id int PRIMARY KEY) PARTITION BY LIST (id);"
+            " CREATE UNLOGGED TABLE p PARTITION OF t DEFAULT",
             "unlogged partition",
         ),
     ],

@@ -79,7 +79,7 @@ BEGIN
             place := place + 1;
             IF (candidate.event_id, candidate.position) <> (old_row.event_id, old_row.position)
                AND sidecar.alike(candidate.image, old_row.image, ignored_places) THEN
-                held := held[:place - 1] || held[place + 1:];
+                held := held[1 : place - 1] || held[place + 1:];
                 CONTINUE old_rows;
             END IF;
         END LOOP;

@@ -56,7 +56,8 @@ def operations(db):
         ),
         ("INSERT INTO t VALUES (1, 5), (4, 5) ON CONFLICT DO NOTHING", ["INSERT 4"]),
         (
-            "MERGE INTO t USING (VALUES (1), (2), (4)) s (id) ON s.id = t.id WHEN MATCHED AND t.id = 1 THEN DELETE"
+            "MERGE INTO t USING (VALUES (1), (2), (4)) s (id) ON s.id = t.id WHEN MATCHED"
+            " AND t.id = 1 THEN DELETE"
             " WHEN MATCHED THEN UPDATE SET n = 0 WHEN NOT MATCHED THEN INSERT VALUES (s.id)",
             ["DELETE 1", "INSERT 4", "UPDATE 2"],
         ),

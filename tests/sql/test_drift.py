@@ -82,7 +82,10 @@ def test_a_change_under_a_running_writer(db, dsn, either, change):
         ]
         assert len(found) == 49
         assert "; ".join(sorted(drift(db, table))) == CHANGES[change]
-        last_old = "SELECT array_agg(k ORDER BY k) FROM jsonb_object_keys((SELECT old FROM sidecar.row_change ORDER BY event_id DESC LIMIT 1)) k"
+        last_old = (
+            "SELECT array_agg(k ORDER BY k) FROM jsonb_object_keys((SELECT old"
+            " FROM sidecar.row_change ORDER BY event_id DESC LIMIT 1)) k"
+        )
         assert value(db, last_old) == sorted(c.name for c in db.execute(f"TABLE {table}").description)
 
         baseline(db, table)
@@ -141,7 +144,8 @@ ATTACH = "ALTER TABLE t ATTACH PARTITION other FOR VALUES FROM (100) TO (200)"
         ([f"{LOADED}; {ATTACH}", "INSERT INTO t VALUES (101)"], "public.other was attached"),
         (
             [
-                "CREATE TABLE other (LIKE t) PARTITION BY LIST (id); CREATE TABLE leaf PARTITION OF other DEFAULT",
+                "CREATE TABLE other (LIKE t) PARTITION BY LIST (id);"
+                " CREATE TABLE leaf PARTITION OF other DEFAULT",
                 f"INSERT INTO other VALUES (100); {ATTACH}",
             ],
             "public.other was attached",
@@ -220,7 +224,8 @@ def test_a_masked_value_never_reaches_the_log_but_its_change_does(db, split_by):
     tracked(db, f"{ACCOUNT}{split_by}; INSERT INTO t VALUES (1, 'a', 'hush 1')")
     db.execute("SELECT sidecar.track('t', mask => '{secret}')")
     db.execute(
-        "INSERT INTO t VALUES (2, 'b', 'hush 2'), (3, 'c', NULL); UPDATE t SET secret = 'hush 2' WHERE id < 3;"
+        "INSERT INTO t VALUES (2, 'b', 'hush 2'), (3, 'c', NULL); UPDATE t SET"
+        " secret = 'hush 2' WHERE id < 3;"
         "UPDATE t SET secret = 'hush 3' WHERE id = 3; UPDATE t SET name = 'd' WHERE id = 1; TRUNCATE t"
     )
     assert "hush" not in whole_log(db)
