@@ -1,0 +1,133 @@
+"""Replay through code that has changed."""
+
+import uuid
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import Annotated
+
+import pytest
+from pydantic import Field, field_validator
+
+import sidecar as sc
+from tests.replay.guests import (
+    TYPES,
+    CreateGuest,
+    DeleteGuest,
+    Guest,
+    Stay,
+    lower_casing,
+)
+from tests.support.rows import assert_settled, bypass, event_ids, text_of
+
+
+def test_changed_code_changes_exactly_its_rows(app, make_app, db):
+    fixed, before, ids = make_app(lower_casing()), text_of(db, "guest", "stay"), event_ids(db)
+    report = fixed.replay(dry_run=True)
+    assert [(d.model_id, d.cells, d.event_id) for d in report.differences] == [
+        ("1", {"email": ("a@x", "A@x")}, ids[0]),
+        ("3", {"email": ("c@x", "C@x")}, ids[4]),
+    ]
+    assert not report.ok
+    assert text_of(db, "guest", "stay") == before
+    assert fixed.replay().ok
+    assert db.execute("SELECT email FROM guest ORDER BY id").fetchall() == [("a@x",), ("b@x",), ("c@x",)]
+    assert_settled(fixed, db)
+    app.replay()  # The first replay pinned nothing.
+    assert text_of(db, "guest", "stay") == before
+
+
+def test_a_validator_runs_once_and_generated_columns_follow(app, make_app, db):
+    class CreateStay(sc.Create[Stay]):
+        guest_id: int
+        price: Decimal
+
+        @field_validator("price")
+        @classmethod
+        def cents(cls, price):
+            return price * 100
+
+    cents = make_app(CreateStay)
+    cents.execute(CreateStay(guest_id=1, price=Decimal("1.5")))
+    differences = cents.replay(dry_run=True).differences
+    assert [d.model_id for d in differences] == ["1", "2", "3"]
+    assert differences[0].cells == {"price": ("1000.00", "10.00"), "doubled": ("2000.00", "20.00")}
+    cents.replay()
+    assert db.execute("SELECT sum(price), sum(doubled) FROM stay").fetchone() == (3150, 6300)
+    assert_settled(cents, db)
+
+
+def test_a_column_that_is_no_longer_written_takes_its_default(app, make_app, db):
+    app.execute(CreateGuest(email="d@x", note="typed"))
+
+    class Unnoted(sc.Create[Guest], former_names=["CreateGuest"]):
+        email: str
+        note: Annotated[str | None, sc.Unwritten()] = None
+
+    with sc.App(db.info.dsn, requests=[Unnoted, *TYPES[1:]]) as today:
+        assert [d.cells for d in today.verify(replay=True).differences] == [{"note": ("none", "typed")}]
+
+
+def test_clock_and_chance_in_the_apps_code_come_from_the_record(make_app, db):
+    class CreateGuest(sc.Create[Guest], populate={"made": lambda ctx: datetime.now(UTC)}):
+        email: str
+        token: uuid.UUID = Field(default_factory=uuid.uuid4)
+        note: str = ""
+
+        @field_validator("note")
+        @classmethod
+        def salted(cls, note):
+            return note + uuid.uuid4().hex
+
+    app = make_app(CreateGuest)
+    app.execute(CreateGuest(email="a", note="n"))
+    assert_settled(app, db)
+
+
+def test_a_filtered_delete_replays_on_the_rows_it_matched_then(app, make_app, db):
+    app.execute(DeleteGuest(note="none"))
+
+    class CreateGuest(sc.Create[Guest], populate={"note": "other"}):
+        email: str
+
+    assert make_app(CreateGuest).verify(replay=True).ok
+    assert db.execute("SELECT id FROM guest").fetchall() == [(1,)]
+
+
+def test_an_event_that_cannot_run_stops_everything(app, make_app, db):
+    class CreateGuest(sc.Create[Guest]):
+        email: str = Field(pattern="^[A-Z]")
+
+    bypass(db, "stay", "UPDATE stay SET price = 0")
+    before = text_of(db, "guest", "stay")
+    with pytest.raises(sc.ReplayError, match=rf"Event {event_ids(db)[2]} \(CreateGuest\).*field email"):
+        make_app(CreateGuest).replay()
+    assert text_of(db, "guest", "stay") == before
+
+
+def test_a_value_that_the_column_refuses_stops_at_its_event(app, make_app, db):
+    class CreateStay(sc.Create[Stay], populate={"price": 10**9}):
+        guest_id: int
+        price: Decimal
+
+    with pytest.raises(sc.ReplayError, match=rf"Event {event_ids(db)[1]} .*column price"):
+        make_app(CreateStay).replay(dry_run=True)
+
+
+def test_an_apps_events_need_the_app(app, dsn):
+    with sc.App(dsn) as bare:
+        with pytest.raises(sc.ReplayError, match="declared by an app"):
+            bare.replay()
+        assert bare.replay(images=True).ok
+
+
+def test_a_forged_request_type_cannot_write_another_table(app, db):
+    table = db.execute("SELECT id FROM sidecar.model WHERE name = 'guest'").fetchone()[0]
+    with db.transaction():
+        db.execute(
+            "SELECT sidecar.begin_request(ROW('Create', %s, 'CreateGuest', 1, 0, %s, NULL,"
+            " NULL, NULL, NULL, NULL, NULL, NULL, NULL)::sidecar.claims::text)",
+            [table, '{"email": "admin"}'],
+        )
+        db.execute("UPDATE stay SET price = 1")
+    with pytest.raises(sc.ReplayError, match="would write guest, which the event did not"):
+        app.replay()

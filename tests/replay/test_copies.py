@@ -1,0 +1,46 @@
+"""Replay into another database, or from a file."""
+
+import psycopg
+
+import sidecar as sc
+from tests.replay.guests import SCHEMA, TYPES, CreateGuest, lower_casing
+from tests.support.rows import assert_settled, kinds, text_of
+
+
+def test_into_an_empty_copy(app, db, make_database):
+    db.execute("DELETE FROM guest WHERE id = 3")
+    target = make_database()
+    with psycopg.connect(target, autocommit=True) as copy:
+        copy.execute(SCHEMA)
+        assert len(app.replay(into=target, dry_run=True).differences) == 4
+        assert copy.execute("SELECT to_regnamespace('sidecar')").fetchone() == (None,)
+        assert app.replay(into=target).ok
+        assert text_of(copy, "guest", "stay") == text_of(db, "guest", "stay")
+        assert kinds(copy) == kinds(db)
+        with sc.App(target, requests=TYPES) as successor:
+            assert_settled(successor, copy)
+            assert successor.execute(CreateGuest(email="d@x")).id == 4
+            assert_settled(successor, copy)
+
+
+def test_into_with_changed_code_records_the_difference(app, make_app, db, make_database):
+    target, kind = make_database(), lower_casing()
+    with psycopg.connect(target, autocommit=True) as copy:
+        copy.execute(SCHEMA)
+        make_app(kind).replay(into=target)
+        assert copy.execute("SELECT string_agg(email, ' ' ORDER BY id) FROM guest").fetchone() == (
+            "a@x b@x c@x",
+        )
+        assert kinds(copy) == [*kinds(db), "Replay"]
+        with sc.App(target, requests=[kind, *TYPES[1:]]) as successor:
+            assert_settled(successor, copy)
+
+
+def test_from_an_exported_file_alone(app, db, make_database, tmp_path):
+    app.export(tmp_path / "log.jsonl")
+    target = make_database()
+    with psycopg.connect(target, autocommit=True) as copy, sc.App(target, requests=TYPES) as successor:
+        copy.execute(SCHEMA)
+        successor.replay(source=tmp_path / "log.jsonl")
+        assert text_of(copy, "guest", "stay") == text_of(db, "guest", "stay")
+        assert_settled(successor, copy)
