@@ -57,6 +57,10 @@ class Cluster:
     def dsn(self):
         return self._server.dsn
 
+    @property
+    def pid(self):
+        return self._server.pid
+
     def start(self):
         self._server.start()
 
@@ -69,7 +73,7 @@ class Cluster:
 
     def kill(self):
         """SIGKILL the server and its children. `start` then recovers from the crash."""
-        postmaster = psutil.Process(self._server.pid)
+        postmaster = psutil.Process(self.pid)
         postmaster.suspend()  # So that it starts no child while we list them.
         for process in [*postmaster.children(recursive=True), postmaster]:
             with suppress(psutil.NoSuchProcess):
