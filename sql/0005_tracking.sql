@@ -5,75 +5,6 @@ BEGIN
     RAISE object_not_in_prerequisite_state USING MESSAGE = message, HINT = hint;
 END $$;
 
-CREATE FUNCTION sidecar.primary_key(relation regclass) RETURNS text[] LANGUAGE sql STABLE
-RETURN (
-    SELECT array_agg(a.attname::text ORDER BY k.place)
-    FROM pg_constraint c, unnest(c.conkey) WITH ORDINALITY k (number, place), pg_attribute a
-    WHERE c.conrelid = relation AND c.contype = 'p' AND a.attrelid = relation AND a.attnum = k.number);
-
--- What the text of a type's values depends on, at any depth: enum labels and composites' fields.
-CREATE FUNCTION sidecar.type_parts(type oid) RETURNS TABLE (part text, id text) LANGUAGE sql STABLE
-BEGIN ATOMIC
-    WITH RECURSIVE inner_type (oid) AS (
-        SELECT type
-        UNION
-        SELECT child FROM inner_type JOIN pg_type t USING (oid), LATERAL (
-            VALUES (t.typelem), (t.typbasetype)
-            UNION ALL SELECT rngsubtype FROM pg_range WHERE t.oid IN (rngtypid, rngmultitypid)
-            UNION ALL SELECT atttypid FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0) c (child)
-        WHERE child <> 0)
-    SELECT e.enumlabel::text, e.oid::text FROM inner_type JOIN pg_enum e ON e.enumtypid = inner_type.oid
-    UNION ALL
-    SELECT string_agg(format_type(a.atttypid, a.atttypmod), ', ' ORDER BY a.attnum), array_agg(a.attnum ORDER BY a.attnum)::text
-    FROM inner_type JOIN pg_type t USING (oid)
-    JOIN pg_attribute a ON a.attrelid = t.typrelid AND a.attnum > 0 AND NOT a.attisdropped GROUP BY t.oid;
-END;
-
--- What drift is later measured against. Numbers and versions hold only within one incarnation.
-CREATE FUNCTION sidecar.catalog_facts(relation regclass) RETURNS jsonb LANGUAGE sql STABLE
-SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
-RETURN (
-    SELECT jsonb_build_object(
-        'incarnation', sidecar.incarnation(relation),
-        'files', (SELECT jsonb_object_agg(oid, relfilenode) FROM pg_class WHERE relkind = 'r'
-                  AND oid IN (SELECT relation UNION SELECT relid FROM pg_partition_tree(relation))),
-        'columns', jsonb_agg(a.attname ORDER BY a.attnum),
-        'types', jsonb_agg(format_type(a.atttypid, a.atttypmod) ORDER BY a.attnum),
-        'bare_types', jsonb_agg(a.atttypid::regtype::text ORDER BY a.attnum),
-        'numbers', jsonb_agg(a.attnum ORDER BY a.attnum),
-        'versions', jsonb_agg(a.xmin::text ORDER BY a.attnum),
-        'parts', jsonb_agg(parts.names ORDER BY a.attnum),
-        'part_ids', jsonb_agg(parts.ids ORDER BY a.attnum),
-        'primary_key', sidecar.primary_key(relation),
-        'partitions', ARRAY(
-            SELECT jsonb_build_object('name', relid::text, 'oid', relid::oid, 'attached', i.xmin::text)
-            FROM pg_partition_tree(relation) JOIN pg_inherits i ON i.inhrelid = relid WHERE level > 0))
-    FROM pg_attribute a, LATERAL (
-        SELECT coalesce(array_agg(part), '{}'), coalesce(array_agg(id || ' ' || part), '{}')
-        FROM sidecar.type_parts(a.atttypid) WHERE a.atttypid >= 16384) parts (names, ids)
-    WHERE a.attrelid = relation AND a.attnum > 0 AND NOT a.attisdropped AND a.attgenerated <> 'v');
-
--- Today's name for each column of a layout; null if it was dropped. Column numbers tell a rename
--- from a drop, but a restore renumbers them: then only a new name in the same place can.
-CREATE FUNCTION sidecar.column_successors(layout sidecar.layout, facts jsonb) RETURNS text[]
-LANGUAGE sql IMMUTABLE
-RETURN ARRAY(
-    SELECT CASE
-        WHEN layout.catalog -> 'incarnation' = facts -> 'incarnation' THEN (
-            SELECT facts -> 'columns' ->> (n - 1)::integer
-            FROM jsonb_array_elements(facts -> 'numbers') WITH ORDINALITY live (number, n)
-            WHERE number = layout.catalog -> 'numbers' -> i)
-        WHEN facts -> 'columns' ? name THEN name
-        WHEN facts -> 'columns' ->> i <> ALL (layout.columns) AND facts -> 'types' ->> i = layout.types[place]
-        THEN facts -> 'columns' ->> i END
-    FROM unnest(layout.columns) WITH ORDINALITY c (name, place), LATERAL (SELECT (place - 1)::integer) zero (i)
-    ORDER BY place);
-
-CREATE FUNCTION sidecar.carry_over(names text[], layout sidecar.layout, successors text[]) RETURNS text[]
-LANGUAGE sql IMMUTABLE
-RETURN array_remove(ARRAY(
-    SELECT successors[array_position(layout.columns, name)] FROM unnest(names) name), NULL);
-
 -- Why no role could track a table, or null.
 CREATE FUNCTION sidecar.unfitness(relation regclass) RETURNS text LANGUAGE sql STABLE
 RETURN (
@@ -219,9 +150,29 @@ BEGIN
     END LOOP;
 END $$;
 
+-- A column leaves a list only when it is named, so masking one column never unmasks another.
+CREATE FUNCTION sidecar.amend_columns(relation regclass, verb text, present text[], added text[], removed text[])
+RETURNS text[] LANGUAGE plpgsql AS $$
+DECLARE
+    culprit text;
+BEGIN
+    FOREACH culprit IN ARRAY coalesce(removed, '{}') LOOP
+        IF culprit = ANY (added) THEN
+            PERFORM sidecar.refuse(format('cannot both %s and un%1$s column "%s"', verb, culprit), 'Choose one.');
+        ELSIF (culprit = ANY (present)) IS NOT TRUE THEN
+            PERFORM sidecar.refuse(format('table %s does not %s a column "%s"', relation, verb, culprit),
+                                   '`sidecar status` lists its options.');
+        END IF;
+    END LOOP;
+    RETURN ARRAY(SELECT name FROM unnest(present || added) WITH ORDINALITY c (name, place)
+                 WHERE (name = ANY (removed)) IS NOT TRUE GROUP BY name ORDER BY min(place));
+END $$;
+
 -- Starts a new layout from the table as it is, and records its rows. Returns the Baseline's id.
-CREATE FUNCTION sidecar.start_layout(table_id integer, relation regclass, key text[], mask text[], ignore text[])
-RETURNS bigint LANGUAGE plpgsql AS $$
+CREATE FUNCTION sidecar.start_layout(
+    table_id integer, relation regclass, key text[] DEFAULT NULL, mask text[] DEFAULT NULL,
+    ignore text[] DEFAULT NULL, unmask text[] DEFAULT NULL, unignore text[] DEFAULT NULL
+) RETURNS bigint LANGUAGE plpgsql AS $$
 #variable_conflict use_variable
 DECLARE
     facts jsonb := sidecar.catalog_facts(relation);
@@ -241,13 +192,16 @@ BEGIN
         key := sidecar.carry_over(former.key, former, successors);
     END IF;
     key := coalesce(nullif(key, '{}'), sidecar.primary_key(relation), sidecar.carry_over(former.key, former, successors));
-    mask := coalesce(mask, ARRAY(
+    mask := sidecar.amend_columns(relation, 'mask', ARRAY(
         SELECT c FROM unnest(live.columns) c
         WHERE c = ANY (sidecar.carry_over(former.masked, former, successors) || former.masked)
            OR former.catalog -> 'incarnation' IS DISTINCT FROM facts -> 'incarnation' AND c = ANY ((sidecar.adapt_shape(
-               ROW(former.columns, former.types, former.key, former.masked, '{}'), live.columns, live.types)).masked)));
-    ignore := coalesce(ignore, sidecar.carry_over(
-        (SELECT t.ignored FROM sidecar.tracked t WHERE t.id = table_id), former, successors));
+               ROW(former.columns, former.types, former.key, former.masked, '{}'), live.columns, live.types)).masked)
+    ), mask, unmask);
+    -- A column can be ignored before a baseline has recorded it.
+    ignore := sidecar.amend_columns(relation, 'ignore', sidecar.carry_over(former.ignored, former, successors) || ARRAY(
+        SELECT c FROM unnest(former.ignored) c WHERE c = ANY (live.columns) AND c <> ALL (former.columns)
+    ), ignore, unignore);
     PERFORM sidecar.check_columns(relation, key, mask, ignore);
 
     EXECUTE sidecar.capture_sql(
@@ -294,10 +248,10 @@ BEGIN
     RETURN table_id;
 END $$;
 
--- An argument left null keeps what the table has. Returns the id of the Baseline, if one was needed.
+-- The table keeps its options, and these amend them. Returns the id of the Baseline, if one was needed.
 CREATE FUNCTION sidecar.track(
-    relation regclass, key text[] DEFAULT NULL, mask text[] DEFAULT NULL,
-    ignore text[] DEFAULT NULL, strict boolean DEFAULT NULL
+    relation regclass, key text[] DEFAULT NULL, mask text[] DEFAULT NULL, ignore text[] DEFAULT NULL,
+    strict boolean DEFAULT NULL, unmask text[] DEFAULT NULL, unignore text[] DEFAULT NULL
 ) RETURNS bigint LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET row_security = off SET jit = off AS $$
 #variable_conflict use_variable
 DECLARE
@@ -309,12 +263,12 @@ BEGIN
     key := nullif(key, '{}');
     FOR attempt IN 1..2 LOOP
         -- The log's cells of an ignored column are stale, so to stop ignoring it takes a baseline.
-        SELECT m.id, m.layout_id, m.ignored, m."strict", l.key, l.masked,
-               m.active AND coalesce(key, l.key) = l.key AND coalesce(ignore, m.ignored) @> m.ignored
-               AND coalesce(mask, l.masked) <@ l.masked AND coalesce(mask, l.masked) @> l.masked AS same_images
+        SELECT m.id, m.layout_id, m.ignored, m."strict", l.key,
+               m.active AND coalesce(key, l.key) = l.key AND coalesce(mask, '{}') <@ l.masked
+               AND coalesce(unmask || unignore, '{}') = '{}' AS same_images
         INTO known FROM sidecar.model m JOIN sidecar.layout l ON l.id = m.layout_id
         WHERE m.relation = relation ORDER BY m.active DESC, m.id DESC LIMIT 1;
-        settled := known.same_images AND coalesce(ignore, known.ignored) <@ known.ignored
+        settled := known.same_images AND coalesce(ignore, '{}') <@ known.ignored
             AND coalesce(track."strict", known."strict") = known."strict"
             AND NOT EXISTS (SELECT FROM sidecar.broken_triggers(known.id, relation));
         -- An app installs each time it starts, which must not block the writers already running.
@@ -325,9 +279,10 @@ BEGIN
     END LOOP;
     table_id := coalesce(known.id, sidecar.new_table_id(relation));
     IF known.same_images IS NOT TRUE THEN
-        event_id := sidecar.start_layout(table_id, relation, key, mask, ignore);
-    ELSIF ignore IS NOT NULL THEN
+        event_id := sidecar.start_layout(table_id, relation, key, mask, ignore, unmask, unignore);
+    ELSIF NOT ignore <@ known.ignored THEN
         PERFORM sidecar.check_columns(relation, known.key, '{}', ignore);
+        ignore := sidecar.amend_columns(relation, 'ignore', known.ignored, ignore, NULL);
         UPDATE sidecar.tracked t SET ignored = ignore WHERE t.id = table_id;
         UPDATE sidecar.layout l SET ignored = ignore WHERE l.id = known.layout_id;
     END IF;
@@ -355,7 +310,7 @@ DECLARE
 BEGIN
     PERFORM sidecar.tracked_id(relation), sidecar.lock_for_tracking(relation);
     table_id := sidecar.tracked_id(relation);
-    event_id := sidecar.start_layout(table_id, relation, NULL, NULL, NULL);
+    event_id := sidecar.start_layout(table_id, relation);
     PERFORM sidecar.attach_triggers(table_id, relation);
     RETURN event_id;
 END $$;

@@ -1,5 +1,74 @@
 -- What has happened to a tracked table that its triggers could not see.
 
+CREATE FUNCTION sidecar.primary_key(relation regclass) RETURNS text[] LANGUAGE sql STABLE
+RETURN (
+    SELECT array_agg(a.attname::text ORDER BY k.place)
+    FROM pg_constraint c, unnest(c.conkey) WITH ORDINALITY k (number, place), pg_attribute a
+    WHERE c.conrelid = relation AND c.contype = 'p' AND a.attrelid = relation AND a.attnum = k.number);
+
+-- What the text of a type's values depends on, at any depth: enum labels and composites' fields.
+CREATE FUNCTION sidecar.type_parts(type oid) RETURNS TABLE (part text, id text) LANGUAGE sql STABLE
+BEGIN ATOMIC
+    WITH RECURSIVE inner_type (oid) AS (
+        SELECT type
+        UNION
+        SELECT child FROM inner_type JOIN pg_type t USING (oid), LATERAL (
+            VALUES (t.typelem), (t.typbasetype)
+            UNION ALL SELECT rngsubtype FROM pg_range WHERE t.oid IN (rngtypid, rngmultitypid)
+            UNION ALL SELECT atttypid FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0) c (child)
+        WHERE child <> 0)
+    SELECT e.enumlabel::text, e.oid::text FROM inner_type JOIN pg_enum e ON e.enumtypid = inner_type.oid
+    UNION ALL
+    SELECT string_agg(format_type(a.atttypid, a.atttypmod), ', ' ORDER BY a.attnum), array_agg(a.attnum ORDER BY a.attnum)::text
+    FROM inner_type JOIN pg_type t USING (oid)
+    JOIN pg_attribute a ON a.attrelid = t.typrelid AND a.attnum > 0 AND NOT a.attisdropped GROUP BY t.oid;
+END;
+
+-- What drift is later measured against. Numbers and versions hold only within one incarnation.
+CREATE FUNCTION sidecar.catalog_facts(relation regclass) RETURNS jsonb LANGUAGE sql STABLE
+SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
+RETURN (
+    SELECT jsonb_build_object(
+        'incarnation', sidecar.incarnation(relation),
+        'files', (SELECT jsonb_object_agg(oid, relfilenode) FROM pg_class WHERE relkind = 'r'
+                  AND oid IN (SELECT relation UNION SELECT relid FROM pg_partition_tree(relation))),
+        'columns', jsonb_agg(a.attname ORDER BY a.attnum),
+        'types', jsonb_agg(format_type(a.atttypid, a.atttypmod) ORDER BY a.attnum),
+        'bare_types', jsonb_agg(a.atttypid::regtype::text ORDER BY a.attnum),
+        'numbers', jsonb_agg(a.attnum ORDER BY a.attnum),
+        'versions', jsonb_agg(a.xmin::text ORDER BY a.attnum),
+        'parts', jsonb_agg(parts.names ORDER BY a.attnum),
+        'part_ids', jsonb_agg(parts.ids ORDER BY a.attnum),
+        'primary_key', sidecar.primary_key(relation),
+        'partitions', ARRAY(
+            SELECT jsonb_build_object('name', relid::text, 'oid', relid::oid, 'attached', i.xmin::text)
+            FROM pg_partition_tree(relation) JOIN pg_inherits i ON i.inhrelid = relid WHERE level > 0))
+    FROM pg_attribute a, LATERAL (
+        SELECT coalesce(array_agg(part), '{}'), coalesce(array_agg(id || ' ' || part), '{}')
+        FROM sidecar.type_parts(a.atttypid) WHERE a.atttypid >= 16384) parts (names, ids)
+    WHERE a.attrelid = relation AND a.attnum > 0 AND NOT a.attisdropped AND a.attgenerated <> 'v');
+
+-- Today's name for each column of a layout; null if it was dropped. Column numbers tell a rename
+-- from a drop, but a restore renumbers them: then only a new name in the same place can.
+CREATE FUNCTION sidecar.column_successors(layout sidecar.layout, facts jsonb) RETURNS text[]
+LANGUAGE sql IMMUTABLE
+RETURN ARRAY(
+    SELECT CASE
+        WHEN layout.catalog -> 'incarnation' = facts -> 'incarnation' THEN (
+            SELECT facts -> 'columns' ->> (n - 1)::integer
+            FROM jsonb_array_elements(facts -> 'numbers') WITH ORDINALITY live (number, n)
+            WHERE number = layout.catalog -> 'numbers' -> i)
+        WHEN facts -> 'columns' ? name THEN name
+        WHEN facts -> 'columns' ->> i <> ALL (layout.columns) AND facts -> 'types' ->> i = layout.types[place]
+        THEN facts -> 'columns' ->> i END
+    FROM unnest(layout.columns) WITH ORDINALITY c (name, place), LATERAL (SELECT (place - 1)::integer) zero (i)
+    ORDER BY place);
+
+CREATE FUNCTION sidecar.carry_over(names text[], layout sidecar.layout, successors text[]) RETURNS text[]
+LANGUAGE sql IMMUTABLE
+RETURN array_remove(ARRAY(
+    SELECT successors[array_position(layout.columns, name)] FROM unnest(names) name), NULL);
+
 CREATE FUNCTION sidecar.broken_triggers(table_id integer, relation regclass) RETURNS SETOF text
 LANGUAGE sql STABLE
 BEGIN ATOMIC
@@ -130,3 +199,22 @@ BEGIN
     UNION ALL SELECT 'now ' || reason FROM sidecar.unfitness(model.relation) reason WHERE reason IS NOT NULL
     UNION ALL (SELECT sidecar.partition_drift(layout, model.relation, facts) ORDER BY 1);
 END $$;
+
+-- A restore with --no-privileges leaves PostgreSQL's defaults, under which anyone may call any function.
+CREATE FUNCTION sidecar.privileges_lost() RETURNS boolean LANGUAGE sql STABLE
+RETURN has_function_privilege('public', 'sidecar.suppress_request()', 'EXECUTE')
+    OR NOT has_schema_privilege('public', 'sidecar', 'USAGE');
+
+-- The broken triggers and the drift of every tracked table. A problem of the whole log has no model.
+CREATE FUNCTION sidecar.problems() RETURNS TABLE (model text, problem text)
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off
+BEGIN ATOMIC
+    SELECT m.name::text, finding FROM sidecar.model m, LATERAL (
+        SELECT sidecar.broken_triggers(m.id, m.relation) WHERE m.relation IS NOT NULL
+        UNION ALL SELECT sidecar.drift(m.id)) found (finding)
+    WHERE m.active
+    UNION ALL
+    SELECT NULL, 'the log has lost its privileges; its owner must call sidecar.reset_privileges()'
+    WHERE sidecar.privileges_lost()
+    ORDER BY 1, 2;
+END;

@@ -47,14 +47,26 @@ class Tracking(Base):
         mask: Sequence[str] | None = None,
         ignore: Sequence[str] | None = None,
         strict: bool | None = None,
+        unmask: Sequence[str] | None = None,
+        unignore: Sequence[str] | None = None,
         user: User | None = None,
         connection: str | None = None,
     ) -> int | None:
-        """An option left as None stays as it is. Returns the Baseline's id, if one was needed."""
+        """Starts recording the table, or amends its options. Returns the Baseline's id, if one was needed.
+
+        `mask` and `ignore` add to the columns that it has. Only `unmask` and `unignore` take any away.
+        """
         with self._chosen(model, connection).pool.connection() as opened:
-            name = table_name(model)
             event_id = tracking.track(
-                opened, name, key=key, mask=mask, ignore=ignore, strict=strict, user=user
+                opened,
+                table_name(model),
+                key=key,
+                mask=mask,
+                ignore=ignore,
+                strict=strict,
+                unmask=unmask,
+                unignore=unignore,
+                user=user,
             )
         self._engine.forget_tables()
         return event_id
@@ -89,7 +101,7 @@ class Tracking(Base):
         # A handler's secret field need not be a column.
         secrets &= set(column_names(opened, name)) if secrets else set()
         if not tracked or secrets - masked:
-            tracking.track(opened, name, mask=sorted(masked | secrets) if secrets else None)
+            tracking.track(opened, name, mask=sorted(secrets))
 
     def _check_types(self, opened: Connection, database: Database) -> None:
         engine, runner = self._engine, SyncRunner(opened)

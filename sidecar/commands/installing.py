@@ -78,6 +78,11 @@ def _status_lines(found: Status) -> Iterator[str]:
     problems = [problem for table in found.tables for problem in table.problems]
     if found.restoring:
         problems.append("A replay into this database has not finished. Run it again, and it resumes.")
+    if found.privileges_lost:
+        problems.append(
+            "The log has lost its privileges, as after a restore with --no-privileges. "
+            "As its owner, run SELECT sidecar.reset_privileges(), and then grant each role its rights again."
+        )
     if problems:
         yield ""
         yield from (paint(line, "red") for problem in problems for line in wrapped(problem))

@@ -9,11 +9,9 @@ from sidecar.commands.options import command, user_option, yes_option
 from sidecar.commands.reports import write_report
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import confirm, counted, progress_bar, say
-from sidecar.database.sessions import run
-from sidecar.errors import InvalidRequest
 from sidecar.log.reading import read_event
 from sidecar.requests.rules import User
-from sidecar.schema.tracking import SQL, require_installed, track_all, user_tables
+from sidecar.schema.tracking import track_all
 
 
 @command(
@@ -43,50 +41,11 @@ def track(target: Target, tables: Sequence[str], every: bool, **options: Any) ->
         _track_one(target, table, **options)
 
 
-def _track_one(
-    target: Target,
-    table: str,
-    *,
-    key: Sequence[str],
-    mask: Sequence[str],
-    ignore: Sequence[str],
-    unmask: Sequence[str],
-    unignore: Sequence[str],
-    strict: bool | None,
-    user: User | None,
-) -> None:
-    masked, ignored = _column_options(target, table) if mask or ignore or unmask or unignore else ([], [])
+def _track_one(target: Target, table: str, **options: Any) -> None:
     with progress_bar() as progress:
         progress(f"Tracking {table}", 0, None)
-        event_id = target.app.track(
-            table,
-            key=key or None,
-            mask=_changed(masked, mask, unmask, f"{table} does not mask"),
-            ignore=_changed(ignored, ignore, unignore, f"{table} does not ignore"),
-            strict=strict,
-            user=user,
-            connection=target.connection,
-        )
+        event_id = target.app.track(table, connection=target.connection, **options)
     say(f"Tracking {table}.{_baseline_text(target, table, event_id)}")
-
-
-def _column_options(target: Target, table: str) -> tuple[list[str], list[str]]:
-    """The columns that the table masks and ignores now."""
-    with target.database(table) as connection:
-        require_installed(connection)
-        oid = run(connection, SQL["find"], table).fetchall()[0][0]
-        known = [found for found in user_tables(connection) if found.oid == oid]
-    return (known[0].masked, known[0].ignored) if known else ([], [])
-
-
-def _changed(
-    present: Sequence[str], added: Sequence[str], removed: Sequence[str], complaint: str
-) -> list[str] | None:
-    """Masking one more column must never unmask another."""
-    for name in removed:
-        if name not in present:
-            raise InvalidRequest(f"Table {complaint} a column {name}. `sidecar status` lists the options.")
-    return [name for name in (*present, *added) if name not in removed] if added or removed else None
 
 
 def _track_all(

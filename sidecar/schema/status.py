@@ -33,10 +33,13 @@ class Status:
     tables: list[TableStatus]
     untracked: list[str]
     """The tables whose writes are not being recorded."""
+    privileges_lost: bool = False
+    """The log was restored without its privileges."""
 
     @property
     def ok(self) -> bool:
-        return self.installed and not self.restoring and not any(table.problems for table in self.tables)
+        sound = self.installed and not self.restoring and not self.privileges_lost
+        return sound and not any(table.problems for table in self.tables)
 
 
 def status(connection: Connection) -> Status:
@@ -45,13 +48,13 @@ def status(connection: Connection) -> Status:
         if not applied:
             return Status(installed=False, version=0, events=0, restoring=False, tables=[], untracked=[])
         check_version(max(applied))
-        events, restoring = run(connection, SQL["log"]).fetchall()[0]
+        events, restoring, privileges_lost = run(connection, SQL["log"]).fetchall()[0]
         tables = [
             TableStatus(name, active, key, masked, ignored, strict, problems(connection, table_id))
             for table_id, name, active, key, masked, ignored, strict in run(connection, SQL["tables"])
         ]
         untracked = [table.name for table in user_tables(connection) if not table.tracked]
-        return Status(True, max(applied), events, restoring, tables, untracked)
+        return Status(True, max(applied), events, restoring, tables, untracked, privileges_lost)
 
 
 def problems(connection: Connection, table_id: int) -> list[str]:

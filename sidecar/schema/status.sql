@@ -1,5 +1,5 @@
 -- name: log
-SELECT (SELECT count(*) FROM sidecar.event), restoring FROM sidecar.origin;
+SELECT (SELECT count(*) FROM sidecar.event), restoring, sidecar.privileges_lost() FROM sidecar.origin;
 
 -- name: tables
 SELECT m.id, m.name, m.active, l.key, l.masked, m.ignored, m.strict

@@ -22,8 +22,6 @@ class UserTable(NamedTuple):
     name: str
     columns: list[str]
     tracked: bool
-    masked: list[str]
-    ignored: list[str]
     extension: str | None
 
 
@@ -35,10 +33,12 @@ def track(
     mask: Names = None,
     ignore: Names = None,
     strict: bool | None = None,
+    unmask: Names = None,
+    unignore: Names = None,
     user: Actor | None = None,
 ) -> int | None:
-    """An argument left None keeps what the table has. Returns the Baseline's id, if one was needed."""
-    options = _names(key), _names(mask), _names(ignore), strict
+    """The table keeps its options, and these amend them. Returns the Baseline's id, if one was needed."""
+    options = _names(key), _names(mask), _names(ignore), strict, _names(unmask), _names(unignore)
     require_installed(connection)
     return _record(connection, user, SQL["track"], _find(connection, table), *options)
 
@@ -104,7 +104,7 @@ def _track_or_explain(
 ) -> str | None:
     if table.extension and not table.tracked:
         return f"it belongs to the extension {table.extension}. To track it anyway, name it."
-    options = None, _with(table, table.masked, mask), _with(table, table.ignored, ignore), strict
+    options = None, _among(table, mask), _among(table, ignore), strict, None, None
     try:
         _record(connection, user, SQL["track"], table.oid, *options)
     except (psycopg.errors.ObjectNotInPrerequisiteState, psycopg.errors.InsufficientPrivilege) as error:
@@ -115,9 +115,8 @@ def _track_or_explain(
     return None
 
 
-def _with(table: UserTable, present: list[str], wanted: list[str]) -> list[str] | None:
-    added = [name for name in wanted if name in table.columns and name not in present]
-    return present + added if added else None
+def _among(table: UserTable, names: list[str]) -> list[str]:
+    return [name for name in names if name in table.columns]
 
 
 def _record(connection: Connection, user: Actor | None, statement: str, *params: object) -> int | None:

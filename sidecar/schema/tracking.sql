@@ -2,7 +2,7 @@
 SELECT sidecar.find_table($1)::oid;
 
 -- name: track
-SELECT sidecar.track($1::oid, $2::text[], $3::text[], $4::text[], $5::boolean);
+SELECT sidecar.track($1::oid, $2::text[], $3::text[], $4::text[], $5::boolean, $6::text[], $7::text[]);
 
 -- name: baseline
 SELECT sidecar.baseline($1::oid);
@@ -17,23 +17,15 @@ WHERE active AND (relation = (SELECT sidecar.find_table($1))
 SELECT sidecar.stop_tracking($1::integer);
 
 -- name: user_tables
--- A partition counts as part of its parent. Masks and ignored columns are under today's names.
+-- A partition counts as part of its parent.
 SELECT c.oid, sidecar.model_name(n.nspname, c.relname),
        ARRAY(SELECT attname::text FROM pg_catalog.pg_attribute
              WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v'),
-       coalesce(known.active, false), coalesce(known.masked, '{}'), coalesce(known.ignored, '{}'),
+       c.oid = ANY (ARRAY(SELECT relation FROM sidecar.model WHERE active AND relation IS NOT NULL)),
        (SELECT x.extname FROM pg_catalog.pg_depend d JOIN pg_catalog.pg_extension x ON x.oid = d.refobjid
         WHERE d.classid = c.tableoid AND d.objid = c.oid AND d.deptype = 'e')
 FROM pg_catalog.pg_class c
 JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
-LEFT JOIN (
-    SELECT DISTINCT ON (m.relation) m.relation, m.active,
-           sidecar.carry_over(l.masked, l, successors) AS masked,
-           sidecar.carry_over(m.ignored, l, successors) AS ignored
-    FROM sidecar.model m JOIN sidecar.layout l ON l.id = m.layout_id,
-         sidecar.column_successors(l, sidecar.catalog_facts(m.relation)) successors
-    WHERE m.relation IS NOT NULL ORDER BY m.relation, m.active DESC, m.id DESC
-) known ON known.relation = c.oid
 WHERE c.relkind IN ('r', 'p', 'f') AND NOT c.relispartition AND c.relpersistence <> 't'
   AND n.nspname NOT IN ('sidecar', 'information_schema') AND n.nspname NOT LIKE 'pg\_%'
 ORDER BY 2;

@@ -181,8 +181,7 @@ def test_it_waits_for_events_until_stopped(db, dsn, pgbouncer):
 
 def test_a_role_with_the_documented_rights_sees_other_roles_writers(db, dsn, session, make_role):
     role = make_role("follower")
-    db.execute("SELECT sidecar.grant_read(%s)", [role])
-    db.execute(f"GRANT ALL ON sidecar.consumer, sidecar.consumer_gap TO {role}")
+    db.execute("SELECT sidecar.grant_follow(%s)", [role])
     slow = session()
     add(slow, 1)
     add(db, 2)

@@ -14,10 +14,10 @@ from tests.support.plain_sql import assert_whole, claims, column, connect, event
 ANNOUNCED = "INSERT INTO t SELECT $2::int FROM sidecar.announce($1) RETURNING id"
 OPEN_FUNCTIONS = """
     set_context announce begin_request close_request statement_stamp in_scope in_request
-    pin_settings restore_settings adapt_shape image_sql key_sql bounded_key model_name find_table
+    pin_settings privileges_lost adapt_shape image_sql key_sql bounded_key model_name find_table
     transaction_id image_cells cell_json image_json primary_key catalog_facts column_successors carry_over
     incarnation type_parts unfitness rewriters own_triggers wanted_triggers broken_triggers
-    created_in_place column_drift partition_drift drift
+    created_in_place column_drift partition_drift drift problems
     last_event_at not_known point_in_history alike net_effect erased_from_new images_at vouched_images
     columns_today columns_after image_columns drift_at key_kinds columns_in_image retyped_cell
     modern_image_sql warn_of_gaps typed_rows as_of
@@ -71,6 +71,7 @@ def test_nobody_else_changes_the_log(roles, who):
         "SELECT sidecar.untrack('t')",
         "SELECT sidecar.suppress_request()",
         "SELECT sidecar.grant_read(current_user::text::regrole)",
+        "SELECT sidecar.reset_privileges()",
         "ALTER TABLE t DISABLE TRIGGER USER",
         "CREATE TABLE sidecar.mine ()",
         "CREATE TEMP TABLE mine (id int); CREATE TRIGGER x AFTER INSERT ON mine"
@@ -90,9 +91,7 @@ def test_exactly_what_is_open_to_everyone(roles):
         " OR CASE relkind WHEN 'S' THEN has_sequence_privilege(oid, 'USAGE') END)"
         " GROUP BY relname ORDER BY 1",
     )
-    assert relations == [
-        f"{name} SELECT" for name in ("image_setting", "layout", "migration", "model", "sighting", "tracked")
-    ]
+    assert relations == ["layout SELECT", "migration SELECT", "model SELECT"]
     callable_ = (
         "SELECT proname FROM pg_proc p WHERE pronamespace = 'sidecar'::regnamespace"
         " AND has_function_privilege(oid, 'EXECUTE') AND {} ORDER BY 1"
@@ -124,7 +123,8 @@ def test_names_in_the_writers_path_change_nothing(roles):
         CREATE OPERATOR public.<> (FUNCTION = never, LEFTARG = pg_catalog.text, RIGHTARG = pg_catalog.text);
         SET search_path = pg_temp, public, pg_catalog""")
     # A function is compiled once a session, under the path of its first call.
-    roles.writer.execute("SELECT sidecar.restore_settings(sidecar.pin_settings())")
+    roles.owner.execute(f"SELECT sidecar.grant_read('{roles.writer.info.user}')")
+    roles.writer.execute("SELECT sidecar.pin_settings()")
     roles.writer.execute(
         "INSERT INTO t VALUES (1); INSERT INTO t VALUES (2); TRUNCATE t; INSERT INTO t VALUES (3)"
     )

@@ -264,7 +264,7 @@ def test_ignored_columns_alone_make_no_sql_event(db, either):
 
 def test_to_stop_ignoring_a_column_records_a_baseline(db, plain):
     db.execute("SELECT sidecar.track('t', ignore => '{note}'); UPDATE t SET note = 'unrecorded'")
-    assert value(db, "SELECT sidecar.track('t', ignore => '{}')") is not None
+    assert value(db, "SELECT sidecar.track('t', unignore => '{note}')") is not None
     assert column(db, "SELECT ignored FROM sidecar.layout ORDER BY id") == [["note"], []]
     assert_whole(db, "t")
 

@@ -230,13 +230,3 @@ RETURNS SETOF anyelement LANGUAGE sql STABLE SET search_path = pg_catalog, pg_te
     SELECT * FROM sidecar.typed_rows(
         $1, (CASE WHEN $2 ~ '^[0-9]+$' THEN $2 END)::bigint, (CASE WHEN $2 !~ '^[0-9]+$' THEN $2 END)::timestamptz, $3, $4)
 $$;
-
-SELECT sidecar.close_to_others(
-    'columns_today', 'columns_after', 'image_columns', 'drift_at', 'key_kinds', 'columns_in_image', 'retyped_cell',
-    'modern_image_sql', 'warn_of_gaps', 'typed_rows', 'as_of');
-GRANT EXECUTE ON FUNCTION
-    sidecar.columns_today, sidecar.columns_after, sidecar.image_columns, sidecar.drift_at, sidecar.key_kinds,
-    sidecar.columns_in_image, sidecar.retyped_cell, sidecar.modern_image_sql, sidecar.warn_of_gaps, sidecar.typed_rows,
-    sidecar.as_of(anyelement, bigint, text, boolean), sidecar.as_of(anyelement, timestamptz, text, boolean),
-    sidecar.as_of(anyelement, text, text, boolean)
-TO PUBLIC;

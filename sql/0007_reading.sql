@@ -46,6 +46,3 @@ CREATE TABLE sidecar.consumer_gap (
     writers text[] NOT NULL,
     PRIMARY KEY (consumer, first_id)
 );
-
-SELECT sidecar.close_to_others('last_event_at', 'consumer', 'consumer_gap');
-GRANT EXECUTE ON FUNCTION sidecar.last_event_at TO PUBLIC;

@@ -189,10 +189,3 @@ BEGIN
     RETURN QUERY SELECT r.* FROM sidecar.images_at(layout, last_event, only_key) r
     WHERE NOT EXISTS (SELECT FROM sidecar.unlogged u WHERE u.layout_id = layout.id AND u.key = r.key);
 END $$;
-
-SELECT sidecar.close_to_others(
-    'not_known', 'point_in_history', 'alike', 'net_effect', 'erased_from_new', 'images_at', 'vouched_images');
-GRANT EXECUTE ON FUNCTION
-    sidecar.not_known, sidecar.point_in_history, sidecar.alike, sidecar.net_effect, sidecar.erased_from_new,
-    sidecar.images_at, sidecar.vouched_images
-TO PUBLIC;

@@ -44,5 +44,3 @@ SELECT jsonb_build_array('start', id, since_event, round(extract(epoch FROM sinc
 FROM sidecar.layout
 UNION ALL
 SELECT jsonb_build_array('unlogged', layout_id, key)::text FROM sidecar.unlogged;
-
-SELECT sidecar.close_to_others('seal', 'sealed_event', 'sealed_fact', 'fact');
