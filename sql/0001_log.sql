@@ -127,7 +127,8 @@ CREATE TYPE sidecar.claims AS (
     table_id integer,
     request_type text,
     request_version integer,
-    known_masks integer,
+    -- The columns that the writer knew to be masked.
+    known_masks text[],
     body json,
     context json,
     user_id text,

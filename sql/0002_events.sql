@@ -198,12 +198,20 @@ CREATE FUNCTION sidecar.mask_stale_body(masked_table integer, masked text[]) RET
 LANGUAGE plpgsql SET enable_seqscan = off AS $$
 DECLARE
     claims sidecar.claims;
+    unaware boolean := false;
     place tid;
 BEGIN
     IF sidecar.in_request() THEN
         claims := substr(current_setting('sidecar.request'), 17)::sidecar.claims;
     END IF;
-    IF claims.table_id = masked_table AND (claims.known_masks < cardinality(masked) OR EXISTS (
+    -- The app goes by today's names, so it cannot know a masked column that was renamed or dropped.
+    IF claims.table_id = masked_table AND NOT masked <@ coalesce(claims.known_masks, '{}') THEN
+        unaware := EXISTS (
+            SELECT FROM sidecar.model m, sidecar.live_columns(m.relation) live, unnest(masked) secret
+            WHERE m.id = masked_table AND secret = ANY (live.columns)
+              AND (secret = ANY (claims.known_masks)) IS NOT TRUE);
+    END IF;
+    IF claims.table_id = masked_table AND (unaware OR EXISTS (
         SELECT FROM unnest(masked) name WHERE claims.body ->> name <> '[masked]'
     )) THEN
         place := sidecar.own_event();

@@ -92,10 +92,11 @@ RETURN (
              ELSE '%s.%I' END, alias, name), ', ' ORDER BY place))
     FROM unnest(columns) WITH ORDINALITY c (name, place));
 
--- A key too long for an index entry is replaced by its digest.
+-- A key too long for an index entry is replaced by its digest. SQL_ASCII text need not be valid UTF-8.
 CREATE FUNCTION sidecar.bounded_key(key text) RETURNS text LANGUAGE sql STABLE
 RETURN CASE WHEN octet_length(key) <= 2000 THEN key
-            ELSE 'sha256:' || encode(sha256(convert_to(key, 'UTF8')), 'hex') END;
+            ELSE 'sha256:' || encode(sha256(convert_to(
+                key, CASE getdatabaseencoding() WHEN 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END)), 'hex') END;
 
 -- Keys compare by their bytes, whatever collations their columns have.
 CREATE FUNCTION sidecar.key_sql(alias text, columns text[], types text[], key text[]) RETURNS text

@@ -32,10 +32,10 @@ RETURN (
         'incarnation', sidecar.incarnation(relation),
         'files', (SELECT jsonb_object_agg(oid, relfilenode) FROM pg_class WHERE relkind = 'r'
                   AND oid IN (SELECT relation UNION SELECT relid FROM pg_partition_tree(relation))),
-        'columns', jsonb_agg(a.attname ORDER BY a.attnum),
+        'columns', coalesce(jsonb_agg(a.attname ORDER BY a.attnum), '[]'),
         'types', jsonb_agg(format_type(a.atttypid, a.atttypmod) ORDER BY a.attnum),
         'bare_types', jsonb_agg(a.atttypid::regtype::text ORDER BY a.attnum),
-        'numbers', jsonb_agg(a.attnum ORDER BY a.attnum),
+        'numbers', coalesce(jsonb_agg(a.attnum ORDER BY a.attnum), '[]'),
         'versions', jsonb_agg(a.xmin::text ORDER BY a.attnum),
         'parts', jsonb_agg(parts.names ORDER BY a.attnum),
         'part_ids', jsonb_agg(parts.ids ORDER BY a.attnum),

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from sidecar.catalog.images import image_cell
+from sidecar.catalog.images import array_text, image_cell
 from sidecar.catalog.tables import Table
 from sidecar.catalog.values import Encoder, encoder_for
 from sidecar.errors import SetupError
@@ -56,7 +56,7 @@ class Binding:
         """When the catalog is next to be looked at."""
         self.temporal = custom or any(column.category not in "NSBEIV" for column in table.columns.values())
         """Whether the session's settings can affect how a value is read."""
-        cells = (self.operation, table.id, declaration.name, declaration.version, len(table.masked))
+        cells = (self.operation, table.id, declaration.name, declaration.version, array_text(table.masked))
         self.claims_start = "(" + "".join(f"{image_cell(str(cell))}," for cell in cells)
         self._statements: dict[tuple[Shape, str | None], str] = {}
 

@@ -144,7 +144,7 @@ def test_a_row_written_and_unwritten_in_one_request(app, db, archive):
     add_people(app, 2)
     claims = value(
         db,
-        "SELECT ROW('Patch', id, 'X', 1, 0, '{}', n, n, n, n, n, n, n, n)::text"
+        "SELECT ROW('Patch', id, 'X', 1, n, '{}', n, n, n, n, n, n, n, n)::text"
         " FROM sidecar.tracked, nullif(1, 1) n",
     )
     with db.transaction():

@@ -124,7 +124,7 @@ def test_a_forged_request_type_cannot_write_another_table(app, db):
     table = db.execute("SELECT id FROM sidecar.model WHERE name = 'guest'").fetchone()[0]
     with db.transaction():
         db.execute(
-            "SELECT sidecar.begin_request(ROW('Create', %s, 'CreateGuest', 1, 0, %s, NULL,"
+            "SELECT sidecar.begin_request(ROW('Create', %s, 'CreateGuest', 1, NULL, %s, NULL,"
             " NULL, NULL, NULL, NULL, NULL, NULL, NULL)::sidecar.claims::text)",
             [table, '{"email": "admin"}'],
         )

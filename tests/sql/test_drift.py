@@ -264,7 +264,10 @@ def test_a_mask_follows_its_column(db, change):
     assert "hush" not in whole_log(db)
 
 
-@pytest.mark.parametrize(("body", "known_masks"), [('{"alias": "hush"}', 0), ('{"secret": "hush"}', 1)])
+@pytest.mark.parametrize(
+    ("body", "known_masks"),
+    [('{"alias": "hush"}', "{}"), ('{"alias": "hush"}', "{other}"), ('{"secret": "hush"}', "{secret}")],
+)
 def test_an_app_that_does_not_know_of_a_mask_cannot_leak_through_its_body(db, body, known_masks):
     tracked(db, f"{ACCOUNT}; SELECT sidecar.track('t', mask => '{{secret}}')")
     stale = claims(db, "t", body=body, masks=known_masks)

@@ -52,11 +52,11 @@ def events(db, columns="event_type, model, model_id, rows_updated"):
     return rows(db, f"SELECT {columns} FROM sidecar.crud_event ORDER BY id")
 
 
-def claims(db, table, *, user="7", body='{"n": 1}', context=None, event_type="Patch", masks=0, key=None):
+def claims(db, table, *, user="7", body='{"n": 1}', context=None, event_type="Patch", masks="{}", key=None):
     """What the request layer would send. `table` is a name, or an id to send as it is."""
     return value(
         db,
-        "SELECT ROW($1::text, $2::int, 'Change', 1, $3::int, $4::text, $5::text, $6::text,"
+        "SELECT ROW($1::text, $2::int, 'Change', 1, $3::text[], $4::text, $5::text, $6::text,"
         " NULL, NULL, NULL, NULL, NULL, $7::text)::text",
         *(
             event_type,
