@@ -55,9 +55,15 @@ def _show(app: App, database: str | None, page: _Page, request: Request) -> Resp
         with app._database(database) as connection, snapshot(connection):
             content = page(connection, parameters) | {"database": connection.info.dbname}
     except errors.SidecarError as error:
-        status, title = next((status, title) for kind, status, title in _FAILURES if isinstance(error, kind))
+        status, title = _failure(error)
         return _render(request, "error", {"title": title, "message": str(error)}, status)
-    return _render(request, page.__name__, content)
+    # A mistake in a form is shown beside that form, so that nothing typed is lost.
+    mistake = content.get("mistake")
+    return _render(request, page.__name__, content, _failure(mistake)[0] if mistake else 200)
+
+
+def _failure(error: errors.SidecarError) -> tuple[int, str]:
+    return next((status, title) for kind, status, title in _FAILURES if isinstance(error, kind))
 
 
 def _send_file(path: Path, request: Request) -> Response:

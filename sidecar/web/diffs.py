@@ -62,7 +62,8 @@ def _same_ends(old: str, new: str) -> tuple[int, int] | None:
     for _ in range(_SHORT):
         head -= bool(head and old[head - 1].isalnum())
         tail -= bool(tail and old[-tail].isalnum())
-    return (head, tail) if head or tail else None
+    # Two times share little but their zone, and marking all the rest would only add noise.
+    return (head, tail) if head + tail > _SHORT // 3 else None
 
 
 def _shared_start(one: str, other: str) -> int:

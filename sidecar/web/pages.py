@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sidecar.database.sessions import Connection, run
-from sidecar.errors import InvalidRequest, NotFound
+from sidecar.errors import Conflict, InvalidRequest, NotFound
 from sidecar.history.blame import blame_version, only_version
 from sidecar.history.past import Past
 from sidecar.log.events import REQUEST_EVENTS, CrudEvent, RowChange
 from sidecar.log.layouts import logged_table, logged_tables, read_layouts
+from sidecar.log.points import Point
 from sidecar.log.reading import SQL as READING
 from sidecar.log.reading import read_event, read_events
 from sidecar.log.rows import change_from_row
@@ -34,7 +35,26 @@ class Listing:
 
 
 def timeline(connection: Connection, asked: Parameters) -> dict[str, Any]:
-    selection = Selection(
+    listing, mistake = Listing([], None, None), None
+    try:
+        with connection.transaction():
+            listing = _listing(connection, _filtered(asked), asked)
+    except (InvalidRequest, NotFound) as error:
+        mistake = error
+    users, request_types = run(connection, SQL["suggestions"]).fetchall()[0]
+    return {
+        "listing": listing,
+        "mistake": mistake,
+        "is_paged": bool(asked.text("before") or asked.text("after")),
+        "filters": {name: asked.text(name) for name in _FILTERS},
+        "tables": sorted({table.name for table in logged_tables(connection)}),
+        "users": users or [],
+        "types": [*_EVENT_TYPES, *(request_types or [])],
+    }
+
+
+def _filtered(asked: Parameters) -> Selection:
+    return Selection(
         model=asked.text("table"),
         key=asked.text("key"),
         user=asked.text("user"),
@@ -43,15 +63,6 @@ def timeline(connection: Connection, asked: Parameters) -> dict[str, Any]:
         until=asked.point("until"),
         max_changes=3,
     )
-    listing = _listing(connection, selection, asked)
-    users, request_types = run(connection, SQL["suggestions"]).fetchall()[0]
-    return {
-        "listing": listing,
-        "filters": {name: asked.text(name) for name in _FILTERS},
-        "tables": sorted({table.name for table in logged_tables(connection)}),
-        "users": users or [],
-        "types": [*_EVENT_TYPES, *(request_types or [])],
-    }
 
 
 def _listing(connection: Connection, selection: Selection, asked: Parameters) -> Listing:
@@ -72,8 +83,10 @@ def event(connection: Connection, asked: Parameters) -> dict[str, Any]:
     after = asked.number("after") or 0
     changes = _changes_after(connection, found.id, after)
     previous, following = run(connection, SQL["neighbours"], found.id).fetchall()[0]
+    purpose = run(connection, SQL["purpose"], found.id).fetchone()
     return {
         "event": found,
+        "purpose": json.loads(purpose[0]) if purpose else {},
         "changes": [change for _, change in changes[:PAGE_SIZE]],
         "after": after,
         "more_after": changes[PAGE_SIZE - 1][0] if len(changes) > PAGE_SIZE else None,
@@ -104,22 +117,29 @@ def row(connection: Connection, asked: Parameters) -> dict[str, Any]:
     listing = _listing(connection, selection, asked)
     if not listing.events and not any(read_events(connection, replace(selection, limit=1))):
         raise NotFound(f"The log has no row of {table.name} with the key {key}.")
+    point, state, mistake = None, None, None
+    try:
+        point = asked.point("at")
+        state = _state(connection, name, key, point)
+    except (InvalidRequest, Conflict) as error:
+        mistake = error
     return {
         "table": table.name,
         "key": key,
         "at": asked.text("at"),
-        "point": asked.point("at"),
+        "point": point,
         "paging": {"before": asked.number("before"), "after": asked.number("after")},
         "listing": listing,
         "problems": problems(connection, table.id),
-        "state": _state(connection, name, key, asked),
+        "state": state,
+        "mistake": mistake,
     }
 
 
-def _state(connection: Connection, table: str, key: str, asked: Parameters) -> dict[str, Any]:
+def _state(connection: Connection, table: str, key: str, point: Point | None) -> dict[str, Any]:
     """The row's columns with their blame; none if it did not exist; or why the log does not know."""
     try:
-        past = Past.at(connection, table, asked.point("at"))
+        past = Past.at(connection, table, point)
         versions = list(past.versions(past.model_id(key)))
     except NotFound as error:
         return {"unknown": str(error), "columns": None, "event_id": None}

@@ -6,6 +6,10 @@ FROM (SELECT coalesce(user_name, user_id) AS who, request_type FROM sidecar.even
 -- name: neighbours
 SELECT (SELECT max(id) FROM sidecar.event WHERE id < $1::bigint), (SELECT min(id) FROM sidecar.event WHERE id > $1::bigint);
 
+-- name: purpose
+SELECT (context::jsonb - 'removed')::text FROM sidecar.event
+WHERE id = $1::bigint AND event_type IN ('Baseline', 'Replay', 'Revert', 'Erase') AND context IS NOT NULL;
+
 -- name: next_changes
 -- The range, in token order, keeps the planner on the index whatever a large event did to the statistics.
 SELECT {change_array}::text FROM sidecar.event e, LATERAL (

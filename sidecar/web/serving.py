@@ -60,6 +60,8 @@ def serve(app: App, port: int, connection: str | None, announce: Callable[[str],
     except OSError as error:
         raise SetupError(f"Cannot listen on port {port}: {error.strerror}. Choose another --port.") from None
     with listener:
+        # Inherited by each connection. Without it, a response's body waits for the delayed ACK of its head.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         port = listener.getsockname()[1]
         browser = TokenBrowser(app, port, connection)
         # An access log would hold the token.

@@ -33,6 +33,11 @@ def _prose(message: str) -> Markup:
     return Markup().join(Markup("<code>%s</code>") % part if n % 2 else part for n, part in enumerate(parts))
 
 
+def _name(name: str) -> Markup:
+    """A table's or column's name, which wraps between its words."""
+    return Markup("_<wbr>").join(printable(name).split("_"))
+
+
 def _when(moment: datetime, pattern: str = "{d} %b %Y, %H:%M:%S") -> str:
     moment = moment.astimezone(UTC)
     return moment.strftime(pattern.format(d=moment.day))
@@ -59,6 +64,7 @@ TEMPLATES.filters.update(
     counted=_counted,
     dump=_dump,
     family=_family,
+    name=_name,
     number="{:,}".format,
     percent="{:.3f}%".format,
     prose=_prose,

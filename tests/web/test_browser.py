@@ -9,6 +9,7 @@ from urllib.parse import urlencode
 import httpx
 import pytest
 from fastapi import FastAPI, HTTPException
+from psycopg.conninfo import make_conninfo
 
 import sidecar as sc
 from sidecar.commands import run as sidecar_command
@@ -191,6 +192,57 @@ def test_a_row_through_its_life(db, dsn, client):
     emptied = write(db, "TRUNCATE item")
     assert "item emptied" in text(client.get(f"/events/{emptied}"))
     assert "item emptied" in text(client.get("/events"))
+
+
+def test_sidecars_own_events_say_what_they_did(db, dsn, client, tmp_path):
+    tracked(db, ITEM + "; INSERT INTO item VALUES (1, 'a')")
+    assert "It changed none of them. item 1 recorded" in text(client.get("/events/1"))
+
+    def newest():
+        return text(client.get(f"/events/{listed(client.get('/events'))[0]}"))
+
+    with sc.App(dsn) as app:
+        mistake = write(db, "UPDATE item SET name = 'b'")
+        app.revert(mistake)
+        assert f"This undid #{mistake} ." in newest()
+        kept = write(db, "UPDATE item SET name = 'c'")
+        write(db, "UPDATE item SET name = 'd'")
+        app.replay("item", until=kept)
+        assert f"from the log, as far as #{kept} ." in newest()
+        db.execute("UPDATE item SET name = NULL")
+        app.erase("item", 1, ["name"])
+        assert "removed the past values of name from the log, for item 1" in newest()
+        checkpoint = app.prune(kept, tmp_path / "old.jsonl").checkpoint_id
+    assert "stands for 3 events pruned to old.jsonl" in text(client.get(f"/events/{checkpoint}"))
+
+
+def test_a_mistake_in_a_form_keeps_what_was_typed(db, client):
+    tracked(db, ITEM + "; INSERT INTO item VALUES (1, 'a')")
+    for path in ("/events?table=item&since=soon", "/row?table=item&key=1&at=soon"):
+        response = client.get(path)
+        assert "'soon' is neither" in text(response, 400)
+        assert 'value="soon"' in response.text
+    assert "Check the filters" in text(client.get("/events?table=item&key=x"), 400)
+    assert "No more events" in text(client.get("/events?before=1"))
+
+
+def test_the_right_to_read_the_log_is_enough(db, dsn, make_role):
+    tracked(db, ITEM + "; INSERT INTO item VALUES (1, 'a')")
+    role, pages = make_role(), EVERY_KIND[:4]
+    with (
+        sc.App(make_conninfo(dsn, user=role)) as app,
+        listening(history_browser(app, allow=lambda request: True)) as client,
+    ):
+        assert [client.get(path).status_code for path in pages] == [403] * 4
+        db.execute(f"SELECT sidecar.grant_read('{role}')")
+        assert ["item" in text(client.get(path)) for path in pages] == [True] * 4
+
+
+def test_an_unreachable_database_gets_a_page(tmp_path):
+    browser = history_browser(sc.App(f"host={tmp_path} password=hunter2"), allow=lambda request: True)
+    with listening(browser) as client:
+        page = text(client.get("/events"), 503)
+    assert ("The log cannot be read" in page, "hunter2" in page) == (True, False)
 
 
 def test_the_overview(db, dsn, client, monkeypatch):

@@ -11,6 +11,7 @@ from psycopg.sql import SQL, Identifier
 
 import sidecar as sc
 from tests.support import require
+from tests.support.past import tracked, write
 from tests.support.web import sidecar_serve
 
 PHONE = {"width": 360, "height": 740}
@@ -92,6 +93,34 @@ def test_the_keyboard_alone_will_do(chromium, pagila_history):
         expect(page.locator(".eyebrow")).to_have_text(f"Event {second}")
 
 
+def test_a_row_taller_than_the_window_hides_no_column(chromium, db, dsn):
+    columns = ", ".join(f"c{number} int" for number in range(30))
+    tracked(db, f"CREATE TABLE item (id int PRIMARY KEY, {columns}); INSERT INTO item VALUES (1)")
+    for number in range(30):
+        db.execute("UPDATE item SET c0 = %s", [number])
+    with browsing(chromium, dsn) as (page, base):
+        page.goto(f"{base}/row?table=item&key=1")
+        page.locator(".history > li").nth(20).scroll_into_view_if_needed()
+        expect(page.locator("#state tbody tr").last).to_be_in_viewport()
+        expect(page.locator("#state h2")).to_be_in_viewport()
+
+
+def test_a_phone_can_filter_without_javascript(chromium, db, dsn):
+    tracked(db, "CREATE TABLE item (id int PRIMARY KEY)")
+    for key, user in enumerate(("ann", "bob")):
+        write(db, f"INSERT INTO item VALUES ({key})", user=user)
+    options = {"viewport": PHONE, "java_script_enabled": False}
+    with sidecar_serve(dsn) as served, chromium.new_context(**options) as context:
+        page = context.new_page()
+        page.goto(served.address)
+        page.get_by_role("link", name="Timeline").click()
+        page.get_by_text("Filters", exact=True).click()
+        page.get_by_label("User").fill("ann")
+        page.get_by_label("User").press("Enter")
+        expect(page.locator(".events .who")).to_have_text(["ann"])
+        expect(page.get_by_label("User")).to_be_visible()
+
+
 def test_markup_shows_as_text_and_fits_a_phone(chromium, db, dsn):
     table, column = '<i id="x">t</i>', "<u>c</u>"
     key, user, value = (
@@ -127,6 +156,12 @@ def test_markup_shows_as_text_and_fits_a_phone(chromium, db, dsn):
         page.wait_for_url("**/row?*")
         shows(table, column, key, user, value, "W" * 3000)
         assert key in page.title()
+        for path in (
+            f"/events?{urlencode({'since': value})}",
+            f"/row?{urlencode({'table': value, 'key': 1})}",
+        ):
+            refusal = page.request.get(base + path).text()
+            assert ("&lt;img src=x" in refusal, "<img src=x" in refusal) == (True, False)
         dark = page.evaluate("getComputedStyle(document.body).backgroundColor")
         page.emulate_media(color_scheme="light")
         assert page.evaluate("getComputedStyle(document.body).backgroundColor") != dark

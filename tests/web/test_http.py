@@ -236,11 +236,14 @@ def test_a_refusal_never_quotes_a_secret(client):
 
 
 def test_an_idempotency_key_makes_a_retry_safe(client, db):
-    first, again = (exact(client.post("/CreateSale", {"label": "1"}, idempotency_key="k")) for _ in range(2))
-    assert first == again
-    assert client.post("/CreateSale", {"label": "2"}, idempotency_key="k").status_code == 409
-    assert client.post("/CreateSale", {"label": "1"}, idempotency_key="k", x_tenant="b").status_code == 409
-    assert db.execute("SELECT count(*) FROM sale").fetchone() == (1,)
+    def send(total, **headers):  # No unique column is set, so a 409 can only be the key's.
+        return client.post("/CreateSale", {"total": total}, idempotency_key="k", **headers)
+
+    assert exact(send(1)) == exact(send(1))
+    for refused in (send(2), send(1, x_user="another")):
+        assert (refused.status_code, "idempotency key" in refused.text) == (409, True)
+    assert exact(send(1, x_tenant="b"))["id"] == 2
+    assert db.execute("SELECT tenant FROM sale ORDER BY id").fetchall() == [("a",), ("b",)]
 
 
 def test_queries_by_url_and_by_body(client, db):

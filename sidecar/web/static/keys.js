@@ -15,10 +15,15 @@ function move(by) {
   stops[Math.max(from + by, 0)]?.focus();
 }
 
+function filter() {
+  document.querySelector(".finder")?.setAttribute("open", "");
+  document.querySelector("main select, main input:not([type=hidden])")?.focus();
+}
+
 const actions = new Map([
   ["j", () => move(1)],
   ["k", () => move(-1)],
-  ["/", () => document.querySelector("main select, main input:not([type=hidden])")?.focus()],
+  ["/", filter],
   ["ArrowLeft", () => document.querySelector("a[rel=prev]")?.click()],
   ["ArrowRight", () => document.querySelector("a[rel=next]")?.click()],
 ]);
@@ -31,6 +36,13 @@ document.addEventListener("keydown", (event) => {
     actions.get(event.key)();
   }
 });
+
+// A row that is taller than the window scrolls to its last column before it sticks.
+const state = document.getElementById("state");
+if (state) {
+  const stick = () => (state.style.top = `min(1rem, 100vh - ${state.offsetHeight}px - 1rem)`);
+  new ResizeObserver(stick).observe(state);
+}
 
 // An empty field would only clutter the address.
 document.querySelector("form.filters")?.addEventListener("formdata", ({ formData }) => {
