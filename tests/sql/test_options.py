@@ -3,8 +3,8 @@
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated
 
-import psycopg
 import pytest
+from psycopg.errors import ObjectNotInPrerequisiteState
 from pydantic import SecretStr
 
 import sidecar as sc
@@ -26,30 +26,29 @@ def table(db):
 
 @pytest.fixture(params=["sql", "python", "cli"])
 def track(request, db, dsn):
-    """Gives the message if it was refused."""
+    """Gives the message, if it `fails`."""
 
-    def through(**options):
-        if request.param == "cli":
-            flags = [f"--{option}={name}" for option, names in options.items() for name in names]
-            return sidecar("track", "t", "--dsn", dsn, *flags, status=2 * refused).err
-        try:
-            if request.param == "sql":
-                named = "".join(f", {option} => ${n}::text[]" for n, option in enumerate(options, 1))
-                rows(db, f"SELECT sidecar.track('t'{named})", *options.values())
-            else:
-                with sc.App(dsn) as app:
-                    app.track("t", **options)
-        except (psycopg.errors.ObjectNotInPrerequisiteState, sc.SetupError) as error:
-            assert refused
-            return str(error)
-        assert not refused
+    def in_python(**options):
+        with sc.App(dsn) as app:
+            app.track("t", **options)
+
+    def in_sql(**options):
+        named = "".join(f", {option} => ${n}::text[]" for n, option in enumerate(options, 1))
+        rows(db, f"SELECT sidecar.track('t'{named})", *options.values())
 
     def call(*, fails=False, **options):
-        nonlocal refused
-        refused = fails
-        return through(**options)
+        if request.param == "cli":
+            flags = [f"--{option}={name}" for option, names in options.items() for name in names]
+            return sidecar("track", "t", "--dsn", dsn, *flags, status=2 if fails else 0).err
+        run, refusal = (
+            (in_sql, ObjectNotInPrerequisiteState) if request.param == "sql" else (in_python, sc.SetupError)
+        )
+        if not fails:
+            return run(**options)
+        with pytest.raises(refusal) as caught:
+            run(**options)
+        return str(caught.value)
 
-    refused = False
     return call
 
 

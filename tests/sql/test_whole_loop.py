@@ -1,4 +1,4 @@
-"""Requests, history, verify and replay together, under conditions that the other files test on capture alone."""
+"""Requests, history, verify and replay together, through altered tables, poolers, roles and restores."""
 
 import subprocess
 
