@@ -1,6 +1,7 @@
 """How a command ends: its exit status, and an error as one message with no traceback and no password."""
 
 import io
+import logging
 import os
 import re
 import signal
@@ -30,6 +31,8 @@ def prepare_process() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+    # The driver warns of each rollback that a lost connection prevents; our own error says it once.
+    logging.getLogger("psycopg").addHandler(logging.NullHandler())
     # Unwinding cancels the running statement and stops an embedded server.
     signal.signal(signal.SIGTERM, _unwind)
 

@@ -11,7 +11,7 @@ from sidecar.commands.import_rows import FileRequests
 from sidecar.commands.options import command
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import counted, progress_bar, say
-from sidecar.errors import InvalidRequest, SetupError
+from sidecar.errors import InvalidRequest, OutcomeUnknown, SetupError
 from sidecar.importing import ImportOptions
 from sidecar.requests.declaration import Declaration, declaration_of
 
@@ -30,6 +30,7 @@ from sidecar.requests.declaration import Declaration, declaration_of
 @click.option("--delimiter", metavar="CHAR|tab", help="What separates the cells.")
 @click.option("--decimal", type=click.Choice(["point", "comma"]), help="Whether 1,234 is a fraction.")
 @click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="What 01/02/03 means.")
+@click.option("--quoted-empty", type=click.Choice(["null", "text"]), help='What a cell of "" means.')
 @click.option("--header-line", type=int, metavar="N", help="The line that has the column names.")
 @click.option("--skip-column", "skip_columns", multiple=True, metavar="NAME", help="Leave this column out.")
 @caller_options
@@ -57,6 +58,11 @@ def import_file(
         with progress_bar() as progress:
             progress("Importing", 0, None)
             count = target.app._import(requests, progress=progress, connection=target.connection, **caller)
+    except OutcomeUnknown as error:
+        raise OutcomeUnknown(
+            "The connection broke during the commit, so the file may or may not have been imported: all of "
+            "it, or none. Look in the history before you import it again."
+        ) from error
     except Exception as error:
         if located := requests.locate(error):
             raise located from error

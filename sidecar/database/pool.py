@@ -55,12 +55,12 @@ class Pool:
     @contextmanager
     def connection(self) -> Iterator[psycopg.Connection[Any]]:
         """A pooled connection in autocommit mode. Leave no setting or temporary table on it."""
-        link = self.take()
-        try:
-            with translated():
+        with translated():
+            link = self.take()
+            try:
                 yield cast("psycopg.Connection[Any]", link.connection)
-        finally:
-            self.give_back(link)
+            finally:
+                self.give_back(link)
 
     def take(self) -> Link:
         if self._process != os.getpid():

@@ -7,9 +7,17 @@ from typing import Any, Protocol
 import psycopg
 from psycopg import pq
 
+from sidecar.errors import OutcomeUnknown, ReplayError, Unavailable
+
 Connection = psycopg.Connection[Any]
 Progress = Callable[[str, int, int | None], None]
 """Told the stage, how much of it is done, and its total if that is known."""
+
+_LOST = "The connection to the database was lost. Run this again."
+_LOST_IN_COMMIT = (
+    "The connection broke during the commit, so the change may or may not have been made. "
+    "Look in the history before you run this again."
+)
 
 
 def no_progress(stage: str, done: int, total: int | None) -> None:
@@ -22,21 +30,37 @@ def run(connection: Connection, text: str, *params: object) -> psycopg.Cursor[An
 
 
 @contextmanager
-def transaction(connection: Connection, mode: str = "ISOLATION LEVEL READ COMMITTED") -> Iterator[None]:
-    """Under the settings in which images are written. Inside another transaction, it just joins that."""
+def transaction(
+    connection: Connection, mode: str = "ISOLATION LEVEL READ COMMITTED", *, writes: bool = True
+) -> Iterator[None]:
+    """Under the settings in which images are written. Inside another transaction, it just joins that.
+
+    If it `writes`, a connection that is lost in the commit leaves the outcome unknown.
+    """
     if connection.pgconn.transaction_status != pq.TransactionStatus.IDLE:
         yield
         return
-    with connection.transaction():
-        # SET takes no snapshot, so the caller can still lock tables before it gets one.
-        connection.execute(f"SET TRANSACTION {mode}; {_PINNED}")
-        yield
+    committing = False
+    try:
+        with connection.transaction():
+            # SET takes no snapshot, so the caller can still lock tables before it gets one.
+            connection.execute(f"SET TRANSACTION {mode}; {_PINNED}")
+            yield
+            if connection.broken:  # The driver would skip the commit, and say nothing.
+                raise Unavailable(_LOST)
+            committing = writes
+    except (psycopg.Error, ReplayError) as error:
+        if connection.broken and committing:
+            raise OutcomeUnknown(_LOST_IN_COMMIT) from error
+        if connection.broken and isinstance(error, ReplayError):  # The event that it names is not to blame.
+            raise Unavailable(_LOST) from error
+        raise
 
 
 @contextmanager
 def snapshot(connection: Connection) -> Iterator[None]:
     """One consistent view, which a standby can give too."""
-    with transaction(connection, "ISOLATION LEVEL REPEATABLE READ READ ONLY"):
+    with transaction(connection, "ISOLATION LEVEL REPEATABLE READ READ ONLY", writes=False):
         yield
 
 

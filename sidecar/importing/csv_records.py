@@ -20,6 +20,7 @@ class Record(NamedTuple):
     line: int
     cells: list[str | None]
     starts_quoted: bool
+    all_quoted: bool
 
 
 def split_records(lines: Iterator[tuple[int, str]], dialect: Dialect, limit: int) -> Iterator[Record]:
@@ -30,9 +31,11 @@ def split_records(lines: Iterator[tuple[int, str]], dialect: Dialect, limit: int
         if not line.strip(filler):
             continue
         if '"' in line or dialect.spaced:
-            yield Record(number, _Scanner(number, line, lines, limit).cells(dialect), line[0] == '"')
+            scanner = _Scanner(number, line, lines, limit)
+            yield Record(number, scanner.cells(dialect), line[0] == '"', scanner.all_quoted)
         else:
-            yield Record(number, [cell or None for cell in line.rstrip("\r\n").split(delimiter)], False)
+            cells = [cell or None for cell in line.rstrip("\r\n").split(delimiter)]
+            yield Record(number, cells, starts_quoted=False, all_quoted=False)
 
 
 class _Scanner:
@@ -45,11 +48,13 @@ class _Scanner:
         self._limit = limit
         self._size = len(line)
         self._position = 0
+        self.all_quoted = True
 
     def cells(self, dialect: Dialect) -> list[str | None]:
         cells: list[str | None] = []
         while True:
             quoted = self._skip('"')
+            self.all_quoted &= quoted
             cells.append(self._quoted() if quoted else self._bare(dialect.delimiter))
             if not self._skip(dialect.delimiter):
                 break

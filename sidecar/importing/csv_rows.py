@@ -1,7 +1,8 @@
 """The rows of a CSV file, by column name."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from functools import cache
 from itertools import islice
 
 from sidecar.errors import InvalidRequest
@@ -15,11 +16,19 @@ _TOTAL = re.compile(r"\s*(?:(?:grand )?totals?|sum):?\s*", re.IGNORECASE)
 
 
 def csv_rows(
-    source: Source, names: ColumnNames, options: ImportOptions
+    source: Source, names: ColumnNames, options: ImportOptions, text_columns: Collection[str]
 ) -> Iterator[tuple[int, dict[str, object]]]:
     found = find_header(source, names, options)
-    lines = islice(source.lines(), found.line - 1, None)
-    records = split_records(lines, found.dialect, options.max_record_size)
+
+    def from_header() -> Iterator[Record]:
+        lines = islice(source.lines(), found.line - 1, None)
+        return split_records(lines, found.dialect, options.max_record_size)
+
+    @cache
+    def quotes_everything() -> bool:
+        return all(record.all_quoted for record in from_header())
+
+    records = from_header()
     last = header = next(records)
     headings = [cell if cell and cell.strip() else None for cell in header.cells]
     unnamed = [index for index, heading in enumerate(headings) if heading is None]
@@ -27,8 +36,19 @@ def csv_rows(
     if not columns:
         raise InvalidRequest(f"line {header.line}: --skip-column leaves no column to import.")
     for last in records:
-        _check_shape(last, header, unnamed)
         cells = last.cells
+        if not any(cells) and options.quoted_empty == "null":
+            continue
+        _check_shape(last, header, unnamed)
+        if options.quoted_empty == "null":
+            cells = [cell or None for cell in cells]
+        elif options.quoted_empty is None and last.all_quoted:
+            for name, index in columns:
+                if cells[index] == "" and name in text_columns and quotes_everything():
+                    raise InvalidRequest(
+                        f'line {last.line}, column {name!r}: "" can be NULL or the empty string, since '
+                        "the file quotes every cell. Pass --quoted-empty null or --quoted-empty text."
+                    )
         yield last.line, {name: cells[index] for name, index in columns}
     if last is not header:
         _check_is_not_total(last)

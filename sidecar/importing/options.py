@@ -33,6 +33,7 @@ class ImportOptions:
     """One character, or `tab`."""
     decimal: Literal["point", "comma"] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    quoted_empty: Literal["null", "text"] | None = None
     header_line: int | None = None
     skip_columns: Collection[str] = ()
     """Columns of the file to leave out."""
@@ -46,6 +47,7 @@ class ImportOptions:
         _check_choice("--format", self.format, "csv", "json", "jsonl")
         _check_choice("--decimal", self.decimal, "point", "comma")
         _check_choice("--date-order", self.date_order, "dmy", "mdy", "ymd")
+        _check_choice("--quoted-empty", self.quoted_empty, "null", "text")
         if self.delimiter in ("tab", r"\t"):
             object.__setattr__(self, "delimiter", "\t")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):

@@ -26,7 +26,12 @@ def read_rows(
     with open_source(path, options) as source:
         is_csv = _is_csv(source, path, options)
         names = ColumnNames((column.name for column in columns), options.skip_columns)
-        raw_rows = partial(csv_rows if is_csv else json_rows, source, names, options)
+        texts = {column.name for column in columns if column.category == "S" or column.base_type == "bytea"}
+        raw_rows = (
+            partial(csv_rows, source, names, options, texts)
+            if is_csv
+            else partial(json_rows, source, names, options)
+        )
         converter = Converter(columns, options, raw_rows, is_csv)
         for line, row in raw_rows():
             yield line, converter.convert(line, row)

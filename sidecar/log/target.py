@@ -29,7 +29,7 @@ def install_in(target: Connection) -> None:
 
 def identities(connection: Connection) -> Generator[Row, None, None]:
     """The arguments of `Overlap.note`, for each event in order."""
-    with transaction(connection):
+    with transaction(connection, writes=False):
         yield from stream(connection, SQL["identities"], 10_000)
 
 

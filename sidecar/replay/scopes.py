@@ -50,7 +50,8 @@ def locked_scope(
     Unless `writing`, the transaction is rolled back.
     """
     named = [read_table(connection, name) for name in names] if names is not None else read_tables(connection)
-    with transaction(connection, f"ISOLATION LEVEL REPEATABLE READ{' READ ONLY' * read_only}"):
+    mode = f"ISOLATION LEVEL REPEATABLE READ{' READ ONLY' * read_only}"
+    with transaction(connection, mode, writes=writing):
         connection.execute(SQL["tune"])
         if writing:
             connection.execute(SQL["hold_off_upkeep"])

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import sys
 import tracemalloc
 from collections import namedtuple
@@ -27,6 +28,7 @@ COLUMNS = [
     Column("doc", "jsonb", "U"),
 ]
 CLEAN = "id,guest_name,cost,day\n1,José,1234.5,2024-02-01\n2,,-0.25,2024-01-25\n"
+ALL_QUOTED = re.sub("[^,\n]+", r'"\g<0>"', CLEAN).replace(",,", ',"",')
 CLEAN_ROWS = [
     {"id": "1", "guest_name": "José", "cost": "1234.5", "day": "2024-02-01"},
     {"id": "2", "guest_name": None, "cost": "-0.25", "day": "2024-01-25"},
@@ -59,6 +61,7 @@ SAVED_AS = {
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.rstrip(),
+    "quotes around all but NULL": re.sub("[^,\n]+", r'"\g<0>"', CLEAN),
     "tabs": CLEAN.replace(",", "\t"),
     "spaces after commas": CLEAN.replace(",", ", "),
     "delimiter hint": "sep=^\n" + CLEAN.replace(",", "^"),
@@ -80,6 +83,11 @@ def test_a_file_as_people_save_it_gives_the_clean_rows(read, form):
     ("content", "message", "options"),
     [
         (CLEAN.encode("cp1252"), r"line 2: byte 0xE9 in '1,Jos\?.*--encoding", {"encoding": "cp1252"}),
+        (
+            ALL_QUOTED + '"","","",""\n',
+            "line 3, column 'guest_name'.*--quoted-empty",
+            {"quoted_empty": "null"},
+        ),
         (CLEAN.replace(",", "^"), "line 1: found no header.*--delimiter", {"delimiter": "^"}),
         ("Who,,What,\n" + CLEAN, "line 1: this could be a row.*--header-line 2", {"header_line": 2}),
         (CLEAN.replace("\n", ",x\n"), "line 1: .*no column 'x'.*--skip-column", {"skip_columns": ["X"]}),
@@ -99,6 +107,13 @@ def test_a_doubt_names_the_option_that_settles_it(read, content, message, option
     with pytest.raises(InvalidRequest, match=message):
         read(content)
     assert read(content, **options) == CLEAN_ROWS
+
+
+def test_empty_quotes_are_the_empty_string_where_the_file_could_have_said_null(read):
+    assert read(ALL_QUOTED, quoted_empty="text")[1]["guest_name"] == ""
+    assert read(ALL_QUOTED + '"3",,"1",""\n')[1]["guest_name"] == ""
+    assert read('id,note\n"1",""\n') == [{"id": "1", "note": ""}]  # As COPY writes with FORCE_QUOTE *.
+    assert read('"id","cost"\n"1",""\n') == [{"id": "1", "cost": None}]
 
 
 @pytest.mark.parametrize(("text", "point", "comma"), [("1.234", "1.234", "1234"), ("1,234", "1234", "1.234")])
