@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from sidecar.errors import TooLarge as TooLarge
     from sidecar.errors import Unauthenticated as Unauthenticated
     from sidecar.errors import Unavailable as Unavailable
+    from sidecar.evidence.erasure import Erasure as Erasure
+    from sidecar.evidence.pruning import Pruning as Pruning
+    from sidecar.history.blame import Blame as Blame
     from sidecar.integrations.plain import attributed as attributed
     from sidecar.log.events import CrudEvent as CrudEvent
     from sidecar.log.events import RowChange as RowChange
@@ -46,6 +49,7 @@ if TYPE_CHECKING:
     from sidecar.requests.rules import SoftDelete as SoftDelete
     from sidecar.requests.rules import Unwritten as Unwritten
     from sidecar.requests.rules import User as User
+    from sidecar.schema.status import Status as Status
 else:
 
     def __getattr__(name: str) -> object:
@@ -64,6 +68,9 @@ _NAMES = {
     "app": "App",
     "errors": "SidecarError SetupError InvalidRequest TooLarge NotFound Conflict Forbidden Unauthenticated "
     "Unavailable OutcomeUnknown ReplayError",
+    "evidence.erasure": "Erasure",
+    "evidence.pruning": "Pruning",
+    "history.blame": "Blame",
     "integrations.plain": "attributed",
     "log.events": "CrudEvent RowChange",
     "log.jsonl": "JsonLinesStore",
@@ -76,6 +83,7 @@ _NAMES = {
     "requests.base": "Model Create Update Patch Delete Save Query",
     "requests.querying": "Join Or Where",
     "requests.rules": "User Audit SoftDelete Column Default IfGiven Unwritten",
+    "schema.status": "Status",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 __all__ = list(_HOMES)

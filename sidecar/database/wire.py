@@ -25,6 +25,7 @@ _JSON_TYPES = (114, 3802)
 _INTERVAL_TYPE = 1186
 _MOST_PREPARED = 500
 _FAILED, _SYNC, _ROWS = pq.ExecStatus.FATAL_ERROR, pq.ExecStatus.PIPELINE_SYNC, pq.ExecStatus.TUPLES_OK
+_IDLE, _BAD, _READABLE = pq.TransactionStatus.IDLE, pq.ConnStatus.BAD, Wait.R
 
 
 class Statement(NamedTuple):
@@ -59,19 +60,20 @@ class Link:
         self._prepared: dict[str, bytes] = {}
         self._names: dict[str, list[str]] = {}
         self._prepared_count = 0
+        self._loaders_for: str | None = None
+        """The prepared statement whose rows the transformer is set up to load."""
+        self._poll = select.poll() if hasattr(select, "poll") else None
+        if self._poll:
+            self._poll.register(self.pgconn.socket, select.POLLIN)
         self._transformer = Transformer(connection)
 
     @property
     def idle(self) -> bool:
-        return self.pgconn.transaction_status == pq.TransactionStatus.IDLE
+        return self.pgconn.transaction_status == _IDLE
 
     def has_been_dropped(self) -> bool:
         """A server says nothing to an idle client but goodbye."""
-        if not hasattr(select, "poll"):
-            return bool(select.select([self.pgconn.socket], [], [], 0)[0])
-        poll = select.poll()
-        poll.register(self.pgconn.socket, select.POLLIN)
-        return bool(poll.poll(0))
+        return bool(self._poll.poll(0) if self._poll else select.select([self.pgconn.socket], [], [], 0)[0])
 
     def close(self) -> None:
         self.pgconn.finish()
@@ -81,6 +83,7 @@ class Link:
         had_some = bool(self._prepared)
         self._prepared.clear()
         self._names.clear()
+        self._loaders_for = None
         return [Statement("DEALLOCATE ALL")] if had_some else []
 
     def exchange(self, statements: Sequence[Statement]) -> Generator[Wait, Ready | int, list[Reply]]:
@@ -130,11 +133,11 @@ class Link:
         results: list[pq.abc.PGresult] = []
         while True:
             while pgconn.is_busy():
-                if (yield Wait.R):
+                if (yield _READABLE):
                     pgconn.consume_input()
             result = pgconn.get_result()
             if result is None:
-                if pgconn.status == pq.ConnStatus.BAD:
+                if pgconn.status == _BAD:
                     raise psycopg.OperationalError("the connection to the server was lost")
                 if not pipelined:
                     return results
@@ -167,16 +170,18 @@ class Link:
             names = [(result.fname(i) or b"").decode(self._encoding) for i in range(result.nfields)]
             if statement.text in self._prepared:
                 self._names[statement.text] = names
-        rows = self._load(result, statement.exact)
+        rows = self._load(result, statement)
         if rows and ROW_COUNT in names:
             return Reply(names[:-1], [rows[0][:-1]], rows[0][-1])
         return Reply(names, rows, len(rows))
 
-    def _load(self, result: pq.abc.PGresult, exact: bool) -> list[tuple[Any, ...]]:
-        columns = range(result.nfields)
+    def _load(self, result: pq.abc.PGresult, statement: Statement) -> list[tuple[Any, ...]]:
+        columns, exact = range(result.nfields), statement.exact
         if not exact or not any(result.ftype(i) in (*_JSON_TYPES, _INTERVAL_TYPE) for i in columns):
             try:
-                self._transformer.set_pgresult(result)
+                known, self._loaders_for = statement.text is self._loaders_for, None
+                self._transformer.set_pgresult(result, set_loaders=not known)
+                self._loaders_for = statement.text if statement.text in self._prepared else None
                 return self._transformer.load_rows(0, result.ntuples, tuple)
             except (psycopg.DataError, NotImplementedError, ValueError, RecursionError):
                 pass

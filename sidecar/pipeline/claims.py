@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from pydantic_core import PydanticSerializationError, to_json
@@ -47,6 +48,11 @@ class Attribution(NamedTuple):
                     image_cell(json_text(_without_secrets(value)) if name == "meta" else to_text(value))
                 )
         return ",".join(cells)
+
+
+@lru_cache(maxsize=1024, typed=True)
+def plain_attribution(user_id: str | None, user_name: str | None, remote_ip: str | None) -> str:
+    return Attribution(user_id, user_name, remote_ip, None, None, None, None).literal(1)
 
 
 def _without_secrets(meta: Any) -> Any:

@@ -13,7 +13,7 @@ from sidecar.database.wire import Link, Reply, Statement
 from sidecar.errors import OutcomeUnknown, SetupError, SidecarError
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.calls import Call
-from sidecar.pipeline.claims import Attribution, caller_context, request_claims
+from sidecar.pipeline.claims import Attribution, caller_context, plain_attribution, request_claims
 from sidecar.pipeline.context import CrudContext
 from sidecar.pipeline.databases import Database
 from sidecar.pipeline.engine import Engine
@@ -64,6 +64,12 @@ class LiveCall(Call):
         user_id, name = (user.id, user.name) if user else (None, None)
         return Attribution(user_id, name, self.remote_ip, self.meta, None, None, self._claimed_key)
 
+    def _attribution_literal(self) -> str:
+        user, address = self.user, self.remote_ip
+        if self.meta is None and self._claimed_key is None and (address is None or type(address) is str):
+            return plain_attribution(user and user.id, user and user.name, address)
+        return self.attribution().literal(self.engine.max_depth)
+
     def claim_key(self, key: str) -> None:
         """Not before it is looked up, or a filter's write would make the request find its own event."""
         self._claimed_key, self._caller = key, None
@@ -73,7 +79,7 @@ class LiveCall(Call):
     ) -> str:
         depth = self.engine.max_depth
         if self._caller is None:
-            self._caller = caller_context(self.user, self.items, depth), self.attribution().literal(depth)
+            self._caller = caller_context(self.user, self.items, depth), self._attribution_literal()
         start = request_claims(ctx, binding, link, own.keys(), self._caller[0])
         return f"{start}{final.literal(depth) if final else self._caller[1]})"
 

@@ -72,7 +72,8 @@ def pack_fields(values: Mapping[Any, Any], depth: int) -> tuple[dict[str, Any], 
     plain: dict[str, Any] = {}
     hints: dict[str, Hint] = {}
     for name, value in values.items():
-        if type(value) is str and value.isascii() and "\0" not in value:
+        kind = type(value)
+        if kind is int or (kind is str and value.isascii() and "\0" not in value):
             plain[name] = value
             continue
         try:

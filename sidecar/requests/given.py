@@ -9,7 +9,7 @@ from datetime import datetime, time
 from decimal import Decimal
 from enum import Enum
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from pydantic import AliasChoices, AliasPath, BaseModel
 from pydantic.fields import FieldInfo
@@ -17,7 +17,8 @@ from pydantic.fields import FieldInfo
 _MUTABLE = (list, dict, set, tuple, deque, bytearray, BaseModel)
 
 
-class Given(NamedTuple):
+@dataclasses.dataclass(slots=True)
+class Given:
     fields: dict[str, Any]
     """The input, plus what default factories made."""
     made: list[str]
@@ -29,6 +30,8 @@ class Given(NamedTuple):
 
 def snapshot(values: Mapping[str, Any]) -> dict[str, Any]:
     copied = dict(values)
+    if _SETTLED.issuperset(map(type, copied.values())):
+        return copied
     for name, value in values.items():
         if type(value) in _SETTLED:
             continue
