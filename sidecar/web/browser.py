@@ -53,7 +53,8 @@ def _show(app: App, database: str | None, page: _Page, request: Request) -> Resp
     try:
         parameters = Parameters({**request.query_params, **request.path_params})
         with app._database(database) as connection, snapshot(connection):
-            content = page(connection, parameters) | {"database": connection.info.dbname}
+            content = page(connection, parameters)
+            content["database"] = connection.info.dbname
     except errors.SidecarError as error:
         status, title = _failure(error)
         return _render(request, "error", {"title": title, "message": str(error)}, status)
