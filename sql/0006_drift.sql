@@ -216,5 +216,8 @@ BEGIN ATOMIC
     UNION ALL
     SELECT NULL, 'the log has lost its privileges; its owner must call sidecar.reset_privileges()'
     WHERE sidecar.privileges_lost()
+    UNION ALL
+    SELECT NULL, 'the log was restored without its rows; uninstall it, then install and track again'
+    WHERE NOT EXISTS (SELECT FROM sidecar.migration)
     ORDER BY 1, 2;
 END;

@@ -11,7 +11,7 @@ from sidecar.commands.options import command, format_option
 from sidecar.commands.output import Paint, table_lines, wrapped, write_json, write_lines
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import counted, progress_bar, say
-from sidecar.schema.migrations import applied_versions, install_script
+from sidecar.schema.migrations import has_schema, install_script
 from sidecar.schema.status import Status, TableStatus
 
 
@@ -42,7 +42,7 @@ def uninstall(target: Target, drop_events: bool) -> None:
     A log that holds events is refused, unless you pass --drop-events.
     """
     with target.database() as connection:
-        was_installed = bool(applied_versions(connection))
+        was_installed = has_schema(connection)
     target.app.uninstall(drop_events=drop_events, connection=target.connection)
     say("Sidecar is uninstalled." if was_installed else "Sidecar is not installed in this database.")
 

@@ -33,10 +33,9 @@ def uninstall(connection: Connection, *, drop_events: bool = False) -> None:
     """Removes the triggers and the schema, or nothing at all."""
     with transaction(connection):
         run(connection, SQL["lock"])
-        applied = applied_versions(connection)
-        if not applied:
+        if not has_schema(connection):
             return
-        _refuse_newer(applied)
+        _refuse_newer(applied_versions(connection))
         _refuse_loss(connection, drop_events)
         run(connection, SQL["stop_tracking"])
         # Dropping the triggers waited for the writers, who may have added the first events.
@@ -44,9 +43,14 @@ def uninstall(connection: Connection, *, drop_events: bool = False) -> None:
         connection.execute(SQL["drop"], prepare=False)
 
 
+def has_schema(connection: Connection) -> bool:
+    """True too for one that a schema-only dump left with no versions."""
+    return bool(run(connection, SQL["has_ledger"]).fetchall()[0][0])
+
+
 def applied_versions(connection: Connection) -> set[int]:
     """Empty when Sidecar is not installed."""
-    if not run(connection, SQL["has_ledger"]).fetchall()[0][0]:
+    if not has_schema(connection):
         return set()
     return {version for (version,) in run(connection, SQL["versions"])}
 

@@ -34,6 +34,11 @@ BEGIN
         );
     END IF;
     applied := ARRAY(SELECT version FROM sidecar.migration);
+    IF applied = '{{}}' AND to_regclass('sidecar.event') IS NOT NULL THEN
+        RAISE object_not_in_prerequisite_state USING
+            MESSAGE = 'the schema sidecar has lost its version and each table''s options, as after pg_dump --schema-only',
+            HINT = 'Run `sidecar uninstall`. Then install, and track each table again with its options.';
+    END IF;
     IF NOT applied <@ ARRAY[{versions}] THEN
         RAISE object_not_in_prerequisite_state USING
             MESSAGE = 'the log has a newer schema than this Sidecar knows',

@@ -145,3 +145,29 @@ def test_a_restore_without_privileges_is_named_until_they_are_reset(
         assert events(owner, "user_auth_id, db_user") == [("7", writer)] * 2
         with pytest.raises(InsufficientPrivilege):
             other.execute("SELECT sidecar.suppress_request()")
+
+
+def test_a_schema_only_restore_is_named_and_can_be_uninstalled(db, dsn, make_database, pg_bin):
+    install(db)
+    db.execute("CREATE TABLE t (id int PRIMARY KEY); SELECT sidecar.track('t')")
+    dump = subprocess.run([pg_bin / "pg_dump", "-s", dsn], capture_output=True, text=True, check=True)
+    psql(pg_bin, copy := make_database(), dump.stdout)
+    with connect(copy) as restored:
+        restored.execute("INSERT INTO t VALUES (1)")
+        assert "without its rows" in value(restored, "SELECT problem FROM sidecar.problems()")
+        assert "sidecar uninstall" in sidecar("install", "--dsn", copy, status=2).err
+        assert "has events" in sidecar("uninstall", "--dsn", copy, status=2).err
+        for line in ("uninstall --drop-events", "install", "track t", "verify"):
+            sidecar(*line.split(), "--dsn", copy)
+        assert events(restored) == [("Baseline", "t", None, 1)]
+
+
+def test_a_table_made_again_gets_its_rows_back(db, dsn):
+    table = "CREATE TABLE t (id serial PRIMARY KEY)"
+    install(db)
+    db.execute(f"{table}; SELECT sidecar.track('t'); INSERT INTO t DEFAULT VALUES; DROP TABLE t; {table}")
+    assert set(column(db, "SELECT model FROM sidecar.problems()")) == {"t"}
+    for line in ("track t", "replay --yes", "status"):
+        sidecar(*line.split(), "--dsn", dsn)
+    db.execute("INSERT INTO t DEFAULT VALUES")
+    assert column(db, "SELECT id FROM t ORDER BY id") == [1, 2]
