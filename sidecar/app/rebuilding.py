@@ -63,10 +63,11 @@ class Rebuilding(Base):
         """
         table, key = scope_of(model, key)
         database = self._chosen(model, connection)
+        code = Code(self._engine, database.name, allow_other_tables, images)
         job = operations.Replay(
             table=table,
             key=key,
-            code=None if images else Code(self._engine, database.name, allow_other_tables),
+            code=None if images and not requests_only else code,
             until=until,
             requests_only=requests_only,
             dry_run=dry_run,

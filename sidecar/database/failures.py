@@ -54,6 +54,11 @@ def translate(error: psycopg.Error, *, subject: str = "", discreet: bool = False
             "This database role may not write without recording. "
             "The log's owner can allow it: SELECT sidecar.grant_suppress('the role')."
         )
+    if state == "42501" and "would be affected by row-level security" in message:
+        return errors.Forbidden(
+            f"{message}, and this command must see every row. Use a role with BYPASSRLS, "
+            "or the owner of a table that does not force row-level security."
+        )
     if state == "25P02":
         return errors.SetupError(
             "An earlier statement failed, so this transaction can only be rolled back. "

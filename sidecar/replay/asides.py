@@ -22,20 +22,35 @@ class Aside(NamedTuple):
     """Every event after this one."""
     sql: bool
     """Every Sql event."""
+    pruned: dict[str, int] | None = None
+    """With `sql`, the `pinned_until` of each table whose earlier events were in an archive."""
 
     def stored(self) -> dict[str, Any]:
-        return {name: value for name, value in self._asdict().items() if name != "by"}
+        return {
+            name: value
+            for name, value in self._asdict().items()
+            if name != "by" and (value or name != "pruned")
+        }
 
 
 def earlier_asides(connection: Connection, layouts: Mapping[int, Layout]) -> list[Aside]:
     query = "SELECT id, context -> 'set_aside' FROM sidecar.event WHERE event_type = 'Replay' ORDER BY id"
-    asides = [Aside(by, **stored) for by, stored in run(connection, query) if stored]
     return [
-        aside._replace(
-            tables=[t for t in aside.tables if t in layouts and aside.by > layouts[t].pinned_until]
+        Aside(by, **stored)._replace(
+            tables=[t for t in stored["tables"] if t in layouts and not is_pinned(by, stored, layouts[t])]
         )
-        for aside in asides
+        for by, stored in run(connection, query)
+        if stored
     ]
+
+
+def is_pinned(replay_id: int, set_aside: Mapping[str, Any], layout: Layout) -> bool:
+    """Whether a replay's images must stand, since it was built from other events than the log now has.
+
+    Some have been pruned since, or have come back from an archive.
+    """
+    pinned_then: int = set_aside.get("pruned", {}).get(str(layout.table_id), 0)
+    return replay_id <= layout.pinned_until or pinned_then > layout.pinned_until
 
 
 class Asides:
@@ -61,6 +76,10 @@ class Asides:
     def pending(self, row: Row, event_id: int) -> bool:
         """Whether a replay after this event rebuilt the row with events left out."""
         return any(event_id < aside.by for aside in self._of(row))
+
+    def settled(self, row: Row, event_id: int) -> bool:
+        """The same, counting only the replays that are in the log."""
+        return any(event_id < aside.by < NOW for aside in self._of(row))
 
     def _of(self, row: Row) -> list[Aside]:
         return self._standing.get(row) or self._standing.get((row[0], None)) or []

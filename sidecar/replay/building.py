@@ -124,6 +124,8 @@ class Build:
             for name, known in (engine.declared | engine.former_names).items()
             if known in engine.handlers
         ]
+        if code.images:
+            return False
         if not names or code.allow_other_tables:
             return bool(names)
         layouts = [self.scope.layouts[table].id for table in self.scope.tables]

@@ -3,6 +3,7 @@
 Nearly every request asks for exactly the recorded cells, which costs one comparison and no SQL.
 """
 
+import json
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -197,6 +198,17 @@ def own_changes(record: Record, table_id: int) -> list[Change]:
     chosen = direct if record.type == "Delete" else keyed if record.key is not None else direct[:1]
     # A row that moves between partitions is deleted and inserted.
     return sorted(chosen, key=lambda change: change.new is None)
+
+
+def claimed_columns(record: Record) -> set[str]:
+    """The columns that a plain request wrote. Empty if its images must stand or its claims are nonsense."""
+    try:
+        context = json.loads(record.context or "{}")
+        if record.type == "Delete" or context.keys() & {"custom", "erased", "opaque"}:
+            return set()
+        return set(body_of(record).keys() ^ context.get("wrote", ()))
+    except (AttributeError, TypeError, ValueError, RecursionError):
+        return set()
 
 
 def _is_own(intent: Intent, change: Change) -> bool:

@@ -12,11 +12,12 @@ from sidecar.log.points import Point, last_event_at
 from sidecar.replay.applying import Applier
 from sidecar.replay.asides import NOW, Aside, Asides
 from sidecar.replay.building import Build, worded
+from sidecar.replay.chains import first_versions
 from sidecar.replay.findings import Findings
 from sidecar.replay.folding import Folder
 from sidecar.replay.records import Reader, Record
 from sidecar.replay.report import Report
-from sidecar.replay.rerunning import NeedsWorkspace
+from sidecar.replay.rerunning import NeedsWorkspace, stopped
 from sidecar.replay.running import Code, CodeRunner
 from sidecar.replay.scopes import Scope, live_images, locked_scope
 from sidecar.replay.spill import State, States
@@ -97,7 +98,9 @@ class Replay:
                 f"{name} is rebuilt from its baseline, event {baseline}, which comes after "
                 "that point. `sidecar as-of` can show earlier states."
             )
-        return Aside(NOW, sorted(scope.tables), scope.key, after, self.requests_only)
+        pins = {str(table): scope.layouts[table].pinned_until for table in scope.tables if self.requests_only}
+        pruned = {table: pin for table, pin in pins.items() if pin}
+        return Aside(NOW, sorted(scope.tables), scope.key, after, self.requests_only, pruned)
 
 
 def replay_event(connection: Connection, event_id: int, code: Code, user: Actor | None) -> Report:
@@ -137,6 +140,7 @@ def _replay_event(
         if record is None:
             raise NotFound(f"Event {event_id} has just been pruned.")
         folder = Folder(scope, survey, _live_states(connection, scope, record), Asides([]))
+        _check_moved_rows(scope, record, folder.states)
         with connection.transaction(force_rollback=True):
             runner = CodeRunner(connection, code, scope, reader, folder)
             if names is None:
@@ -167,6 +171,16 @@ def _live_states(connection: Connection, scope: Scope, record: Record) -> States
         for key in keys:
             states.put((table, key), State(live.get(key), live.get(key), broken=True))
     return states
+
+
+def _check_moved_rows(scope: Scope, record: Record, live: States) -> None:
+    """Moving a row that is not there would put nothing in place of the row that has its new key."""
+    moved = {change.source for change in record.changes if change.old_key is not None}
+    for row, _ in first_versions([c for c in record.changes if c.key is not None], lambda row: None):
+        state = live.get(row)
+        if row in moved and state and state.built is None:
+            cause = f"it changes the key of {scope.tables[row[0]].name} {row[1]}, which is not there"
+            raise stopped(record, ReplayError(cause))
 
 
 def refuse_drift(scope: Scope) -> None:

@@ -8,7 +8,7 @@ import psycopg
 
 from sidecar.catalog.images import Cells, join_image, split_image
 from sidecar.catalog.tables import Table
-from sidecar.database.sessions import Actor, Connection, attribute, no_progress, run
+from sidecar.database.sessions import Actor, Connection, attribute, no_progress, run, snapshot
 from sidecar.errors import Conflict, InvalidRequest, NotFound, ReplayError
 from sidecar.pipeline.engine import Engine
 from sidecar.replay.applying import Applier
@@ -51,7 +51,8 @@ class Revert:
 
     def run(self, *, dry_run: bool, user: Actor | None) -> Report:
         connection = self._connection
-        self._targets, names = self._find_targets()
+        with snapshot(connection):  # The names must be spelled as they will be under the lock.
+            self._targets, names = self._find_targets()
         if not names:
             return Report(
                 len(self._targets), applied=not dry_run, notes=[f"Event {self._event_id} changed no row."]
@@ -129,7 +130,7 @@ class Revert:
         ]
         own = _net(table, ours)
         old, new = own.old, own.new
-        self._check_known(table, row, ours, old, new)
+        self._check_known(table, row, halves, old, new)
         if old == new:
             return live
         loose = {table.places[c] for c in table.stored if table.columns[c].generated or c in table.ignored}
@@ -154,8 +155,12 @@ class Revert:
         return join_image(self._restored(table, split_image(old), split_image(live), wanted, overtaken))
 
     def _check_known(
-        self, table: Table, row: str, ours: list[_Half], old: str | None, new: str | None
+        self, table: Table, row: str, halves: list[_Half], old: str | None, new: str | None
     ) -> None:
+        ours = [half for half in halves if half.event in self._targets]
+        # A cell that was erased from our new image was erased from the next change too.
+        after = [half for half in halves if half.event > ours[-1].event]
+        lost_after = {c for half in after if half.event == after[0].event for c in half.erased or ()}
         if ours[0].unlogged:
             raise self._blocked(f"{row} has had a write that was not recorded")
         for half in ours if old is not None else ():
@@ -164,7 +169,11 @@ class Revert:
                     f"it changed the masked {column} of {row}, whose old value is not in the log"
                 )
             for column in half.erased or ():
-                if new is None or table.places[column] in changed_places(old, new):
+                if (
+                    new is None
+                    or column not in lost_after
+                    or table.places[column] in changed_places(old, new)
+                ):
                     raise self._blocked(f"{column} of {row} has been erased")
 
     def _restored(

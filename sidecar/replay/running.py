@@ -6,23 +6,26 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
+from sidecar.catalog.images import split_image
 from sidecar.database.sessions import Connection, run
 from sidecar.errors import ReplayError
 from sidecar.log.events import REQUEST_EVENTS
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.calls import Call
 from sidecar.pipeline.engine import Engine
+from sidecar.replay.asides import is_pinned
+from sidecar.replay.chains import changed_places
 from sidecar.replay.coercion import Coercer
-from sidecar.replay.deriving import Deriver
-from sidecar.replay.folding import Folder, Outcome, as_recorded
+from sidecar.replay.deriving import Deriver, Writes
+from sidecar.replay.folding import Folder, Outcome, as_recorded, from_images
 from sidecar.replay.handlers import Handlers, NotRerunnable
-from sidecar.replay.intents import Calling, Intent, Intents, own_changes
+from sidecar.replay.intents import Calling, Intent, Intents, claimed_columns, own_changes
 from sidecar.replay.reconciling import Reconciled, agrees
 from sidecar.replay.records import Change, Reader, Record
 from sidecar.replay.rerunning import NeedsWorkspace, Rerunner, stopped
 from sidecar.replay.scopes import Scope
 from sidecar.replay.spill import Row
-from sidecar.replay.triggers import Triggers
+from sidecar.replay.triggers import Triggers, making_temporary_tables
 from sidecar.requests.recording import Json
 from sidecar.sqlfile import statements_beside
 
@@ -36,6 +39,8 @@ class Code:
     engine: Engine
     database: str
     allow_other_tables: bool = False
+    images: bool = False
+    """No request is run. Leaving Sql events out still takes triggers, and earlier replays undone."""
 
 
 @dataclass(slots=True)
@@ -75,9 +80,10 @@ class CodeRunner:
         """From here on, every table must be built."""
         connection, scope = self._connection, self._scope
         blind = dict(run(connection, SQL["blind_until"]).fetchall())
-        self.handlers = Handlers(
-            connection, scope, self._rerunner, self._reader, self._triggers, blind, self._note
-        )
+        with making_temporary_tables("Running the app's handlers"):
+            self.handlers = Handlers(
+                connection, scope, self._rerunner, self._reader, self._triggers, blind, self._note
+            )
         self._references = run(connection, SQL["references"], list(scope.every_table)).fetchall()
         self._folder.watcher, self._streamed = self.handlers.workspace, scope.every_table
         return self.handlers
@@ -122,16 +128,18 @@ class CodeRunner:
 
     def _prepare(self, record: Record) -> _Prepared:
         """None if the event's images stand."""
-        rerunner = self._rerunner
+        rerunner, images = self._rerunner, self._code.images
         record = self._reader.whole(record)
         context = rerunner.context_of(record)
         own = own_changes(record, record.table or 0)
         custom = "custom" in context
-        if not own and not custom and not self._lacks_own_change(record):
+        if not own and not custom and (images or not self._lacks_own_change(record)):
             return None
         if "erased" in context or "opaque" in context:
             self._erased_rows.update(change.target for change in record.changes if "erased" in context)
             self._note(f"{record.request_type} held erased or secret values, so its images were used")
+            return None
+        if images:
             return None
         binding = rerunner.binding_of(record, context)
         if not binding.custom and (binding.table.id != record.table or not own):
@@ -167,10 +175,12 @@ class CodeRunner:
             return None
 
     def _run(self, record: Record, request: _Prepared, fold: Callable[..., None], at: Record) -> None:
-        if request is None:
+        if self._code.images and record.type in REQUEST_EVENTS:
+            fold(self._as_written(self._reader.whole(record)))
+        elif request is None:
             fold(self._deriver.from_images)
         elif isinstance(request, Intent):
-            fold(self._outcome(request, lambda work: work(self._rerunner.call)))
+            fold(self._outcome(request, lambda work: work(self._rerunner.call), at))
         else:
             assert self.handlers is not None
             asides = self._folder.asides
@@ -185,8 +195,32 @@ class CodeRunner:
                 self._note(f"{record.request_type} {reason}, so its images were used")
                 fold(self._deriver.from_images)
 
-    def _outcome(self, intent: Intent, calling: Calling) -> Outcome:
-        return partial(self._intents.row_after, calling, intent)
+    def _as_written(self, record: Record) -> Outcome:
+        """From the images, counting the cells that the request set to the value that they had."""
+        own, wrote = own_changes(record, record.table or 0), claimed_columns(record)
+
+        def outcome(change: Change, before: str | None) -> str | None:
+            if change.old is None or change.new is None or before == change.old or change not in own:
+                return self._deriver.from_images(change, before)
+            if before is None:
+                self._note(f"{record.request_type} changes a row that is not there, so it was left out")
+                return None
+            table, cells = self._scope.every_table[change.table], split_image(change.new)
+            places = changed_places(change.old, change.new) | {
+                table.places[c] for c in wrote & {*table.places}
+            }
+            return self._deriver.row_after(change, before, Writes({p: cells[p] for p in places}, places))
+
+        return outcome
+
+    def _outcome(self, intent: Intent, calling: Calling, at: Record) -> Outcome:
+        def outcome(change: Change, before: str | None) -> str | None:
+            gone = before is None and change.old is not None
+            if gone and self._folder.asides.settled(change.source, at.id):
+                return None  # A replay from the images has left out what made the row.
+            return self._intents.row_after(calling, intent, change, before)
+
+        return outcome
 
     def _run_filtered(
         self, handlers: Handlers, request: _InWorkspace, fold: Callable[..., None], at: Record
@@ -196,7 +230,7 @@ class CodeRunner:
         intent = handlers.checked(
             request.record, at.id, lambda: calling(lambda call: self._intent(call, request))
         )
-        fold(self._deriver.from_images if intent is None else self._outcome(intent, calling))
+        fold(self._deriver.from_images if intent is None else self._outcome(intent, calling, at))
 
     def _run_handler(
         self, handlers: Handlers, request: _InWorkspace, fold: Callable[..., None], at: Record
@@ -240,14 +274,22 @@ class CodeRunner:
     def _pass_replay(self, record: Record) -> None:
         """An earlier replay pins nothing: today's code is asked afresh, unless what it ran is gone."""
         layouts, folder = self._scope.layouts, self._folder
-        reran = self._rerunner.context_of(record).get("reran")
+        context = self._rerunner.context_of(record)
+        reran, aside = context.get("reran"), context.get("set_aside", {})
         original = self._reader.one(reran, self._streamed) if reran else None
         parts: dict[bool, list[Change]] = {True: [], False: []}
         for change in record.changes:
             layout = layouts[change.table]
-            gone = record.id <= layout.pinned_until or bool(reran and reran <= layout.since_event)
+            gone = is_pinned(record.id, aside, layout) or bool(reran and reran <= layout.since_event)
             parts[gone or change.target in self._erased_rows].append(change)
         folder.fold(record._replace(changes=parts[True]), as_recorded)
-        folder.fold(record._replace(changes=parts[False]), None, follow=original is not None)
+        outcome = self._what_code_changed if self._code.images and not (reran or aside) else None
+        folder.fold(record._replace(changes=parts[False]), outcome, follow=original is not None)
         if original is not None and parts[False]:
             self.run_again(record, original, {change.target for change in parts[False]})
+
+    def _what_code_changed(self, change: Change, before: str | None) -> str | None:
+        """With no code to ask, a plain replay counts for the cells in which it departed from the images."""
+        state = self._folder.states.get(change.target)
+        built, folded = (state.built, state.folded) if state else (before, change.old)
+        return built if folded == change.new else from_images(change._replace(old=folded), built)

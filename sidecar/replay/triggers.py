@@ -10,6 +10,7 @@ import psycopg
 from sidecar.catalog.images import MASKED, Cells, split_image
 from sidecar.catalog.tables import Table, quote
 from sidecar.database.sessions import Connection, run
+from sidecar.errors import Forbidden
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
@@ -131,8 +132,9 @@ class Triggers:
         name = f"pg_temp.sidecar_probe_{table.id}"
         if table.id not in self._probes:
             columns = ", ".join(f"{quote(c)} {loose_type(table, c)}" for c in table.stored)
-            run(self._connection, f"CREATE TABLE {name} ({columns})")
-            self.copy(table, name, shaping_only=True)
+            with making_temporary_tables(f"Running the triggers of {table.name}"):
+                run(self._connection, f"CREATE TABLE {name} ({columns})")
+                self.copy(table, name, shaping_only=True)
         self._probes[table.id] = self._probes.get(table.id, 0) + 1
         if self._probes[table.id] % _PROBES_BETWEEN_TRUNCATES == 0:
             run(self._connection, f"TRUNCATE {name}")
@@ -143,6 +145,18 @@ def loose_type(table: Table, name: str) -> str:
     """A column's type without its domain, whose rules a masked, erased or unset cell may break."""
     column = table.columns[name]
     return column.type if "(" in column.type else column.bare_type
+
+
+@contextmanager
+def making_temporary_tables(purpose: str) -> Iterator[None]:
+    """Its failure must not be taken for that of a trigger or a handler."""
+    try:
+        yield
+    except (psycopg.errors.ReadOnlySqlTransaction, psycopg.errors.InsufficientPrivilege) as error:
+        raise Forbidden(
+            f"{purpose} takes temporary tables, which this session cannot set up: "
+            f"{error.diag.message_primary}. `verify` without --replay needs none."
+        ) from None
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import psycopg
 
 import sidecar as sc
 from tests.replay.guests import SCHEMA, TYPES, CreateGuest, lower_casing
-from tests.support.rows import assert_settled, kinds, text_of
+from tests.support.rows import assert_settled, event_ids, kinds, text_of
 
 
 def test_into_an_empty_copy(app, db, make_database):
@@ -43,4 +43,22 @@ def test_from_an_exported_file_alone(app, db, make_database, tmp_path):
         copy.execute(SCHEMA)
         successor.replay(source=tmp_path / "log.jsonl")
         assert text_of(copy, "guest", "stay") == text_of(db, "guest", "stay")
+        assert_settled(successor, copy)
+
+
+def test_leaving_out_plain_sql_after_a_prune_does_not_reach_into_the_archive(
+    app, db, make_database, tmp_path
+):
+    db.execute("UPDATE guest SET note = 'archived'")
+    db.execute("DELETE FROM guest WHERE id = 3")
+    paths = [tmp_path / "old.jsonl", tmp_path / "live.jsonl"]
+    app.prune(event_ids(db)[-1], paths[0])
+    app.replay(requests_only=True)
+    app.export(paths[1])
+    (whole := tmp_path / "whole.jsonl").write_bytes(b"".join(path.read_bytes() for path in paths))
+    target = make_database()
+    with psycopg.connect(target, autocommit=True) as copy, sc.App(target, requests=TYPES) as successor:
+        copy.execute(SCHEMA)
+        successor.replay(source=whole)
+        assert copy.execute("SELECT note FROM guest").fetchall() == [("archived",)] * 3
         assert_settled(successor, copy)

@@ -4,8 +4,8 @@ import psycopg
 import pytest
 
 import sidecar as sc
-from tests.replay.guests import CreateGuest, CreateStay, Guest, PatchGuest, Stay
-from tests.support.rows import assert_settled, event_ids, kinds, text_of
+from tests.replay.guests import CreateGuest, CreateStay, Guest, PatchGuest, Stay, lower_casing
+from tests.support.rows import assert_settled, bypass, event_ids, kinds, text_of
 
 
 def test_plain_sql_is_agreed_with_unless_requests_only(app, db):
@@ -103,3 +103,49 @@ def test_more_rows_than_are_kept_in_memory(app, db, monkeypatch):
     assert report.differences[2500].cells["note"] == ("none", report.differences[2500].model_id)
     assert text_of(db, "guest") == before
     assert_settled(app, db)
+
+
+def test_replay_event_does_not_move_a_row_that_is_not_there(app, db):
+    db.execute("UPDATE guest SET id = 9 WHERE id = 1")
+    before = text_of(db, "guest", "stay")
+    with pytest.raises(sc.ReplayError, match="changes the key of guest 1, which is not there"):
+        app.replay_event(event_ids(db)[-1])
+    assert text_of(db, "guest", "stay") == before
+
+
+def test_images_leave_out_a_request_whose_row_plain_sql_made(app, db):
+    db.execute("INSERT INTO guest (id, email) VALUES (9, 'by hand')")
+    app.execute(PatchGuest(id=9, note="x"))
+    with pytest.raises(sc.ReplayError, match="guest 9, which is not there"):
+        app.replay(requests_only=True)
+    report = app.replay(requests_only=True, images=True)
+    assert report.notes == ["PatchGuest changes a row that is not there, so it was left out (1 time)."]
+    assert db.execute("SELECT max(id) FROM guest").fetchone() == (3,)
+    assert_settled(app, db)
+
+
+def test_images_keep_a_request_that_set_what_plain_sql_had_set(app, db):
+    db.execute("UPDATE guest SET note = 'same'")
+    app.execute(PatchGuest(id=2, note="same"))
+    app.replay(requests_only=True, images=True)
+    assert db.execute("SELECT note FROM guest ORDER BY id").fetchall() == [
+        ("quiet room",),
+        ("same",),
+        ("none",),
+    ]
+    assert_settled(app, db)
+
+
+def test_images_leave_out_plain_sql_that_an_earlier_replay_wrote_again(app, make_app, db):
+    fixed = make_app(lower_casing())
+    db.execute("INSERT INTO guest (id, email) VALUES (9, 'by hand'); UPDATE guest SET note = 'by hand'")
+    start = event_ids(db)[-1]
+    db.execute("DELETE FROM guest WHERE id = 9")
+    app.replay(until=start)
+    bypass(db, "stay", "DELETE FROM stay")
+    fixed.replay()
+    fixed.replay(requests_only=True, images=True)
+    rows = db.execute("SELECT email, note FROM guest ORDER BY id").fetchall()
+    assert rows == [("a@x", "quiet room"), ("b@x", "none"), ("c@x", "none")]
+    assert db.execute("SELECT count(*) FROM stay").fetchone() == (3,)
+    assert_settled(fixed, db)

@@ -102,3 +102,14 @@ def test_dry_run_and_verify_use_up_no_keys(app, make_app, db):
     make_app(lower_casing()).replay(dry_run=True)
     app.verify(replay=True)
     assert db.execute(query).fetchall() == before
+
+
+def test_revert_does_not_pass_off_an_erased_value_as_restored(app, db):
+    db.execute("UPDATE guest SET email = 'new@x' WHERE id = 1")
+    db.execute("UPDATE guest SET note = NULL WHERE id = 1")
+    *_, other_column, blanking = event_ids(db)
+    app.erase(Guest, 1, ["note"])
+    with pytest.raises(sc.Conflict, match="note of guest 1 has been erased"):
+        app.revert(blanking)
+    app.revert(other_column)
+    assert db.execute("SELECT email, note FROM guest WHERE id = 1").fetchone() == ("A@x", None)
