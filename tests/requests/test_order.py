@@ -79,3 +79,17 @@ def test_p3_each_request_in_a_callers_transaction_sorts_by_its_own_write(app, db
         app.execute(SetCounter(id=2, n=50), user=sc.User("second"))
         app.execute(SetCounter(id=2, n=60), user=sc.User("first"), conn=db)
     check(["first", "second", "first"], [(1, 11), (2, 60)])
+
+
+def test_remembered_keys_keep_a_row_that_was_added_meanwhile_out_of_a_handler(app, db, check):
+    @app.handler(AddToBoth)
+    def add_to_all(request, ctx):
+        select = "SELECT id FROM counter ORDER BY id FOR UPDATE"
+        keys = ctx.remember("keys", lambda: [key for (key,) in ctx.connection.execute(select).fetchall()])
+        if not ctx.replaying:
+            db.execute("INSERT INTO counter VALUES (3, 3)")
+        for key in keys:
+            by_sql(ctx, key)
+
+    app.execute(AddToBoth(n=10), user=sc.User("first"))
+    check([None, "first"], [(1, 11), (2, 12), (3, 3)])

@@ -29,6 +29,7 @@ class Campaign:
         self._chance = Random(seed)
         self._timings = {"write": Timing(0.3, 0.3)}  # Writers go on until they are stopped.
         self.landed, self.writing, self.missed = Counter(), Counter(), Counter()
+        self.left = Counter()
 
     def pairs(self):
         """Each twelve have every kind of work with every victim, and each four have every kind."""
@@ -61,7 +62,8 @@ class Campaign:
             tempfile.TemporaryDirectory() as folder,
         ):
             chance = Random(self._chance.random())
-            return WORK[work](Trial(self._cluster, dsn, self._history, Path(folder), chance, disturb))
+            trial = Trial(self._cluster, dsn, self._history, Path(folder), chance, self.left, disturb)
+            return WORK[work](trial)
 
     def report(self):
         print(f"{'work':<15}{'killed':<9}{'in the middle':>14}{'of those, writing':>19}{'too late':>10}")
@@ -71,6 +73,7 @@ class Campaign:
                 sum(counts[pair] for pair in pairs) for counts in (self.landed, self.writing, self.missed)
             )
             print(f"{work:<15}{victim:<9}{landed:>14}{writing:>19}{missed:>10}")
+        print("Left by the kills:", ", ".join(f"{count} {what}" for what, count in sorted(self.left.items())))
 
 
 def main():

@@ -96,8 +96,9 @@ class Killer:
         """
         aimed, fraction, pick = chance.random() < 0.5, chance.random(), chance.random()
         self._await(client, lambda backend: backend.writing or not aimed)
-        time.sleep(fraction * (timing.writing if aimed else timing.whole))
-        busy = self._await(client, lambda backend: backend.in_transaction)
+        # Cubed, since a copy of the log writes in a short burst at the start.
+        time.sleep(fraction**3 * timing.writing if aimed else fraction * timing.whole)
+        busy = self._await(client, lambda backend: backend.writing if aimed else backend.in_transaction)
         if not busy or not self._kill(victim, client, busy[int(pick * len(busy))].pid):
             return None
         return max(busy, key=lambda backend: backend.writing)

@@ -1,6 +1,7 @@
 """The kinds of work that get killed. Each starts from a copy of one database, and checks what is left."""
 
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
@@ -29,6 +30,8 @@ class Trial:
     """The calls that the database began with."""
     folder: Path
     chance: Random
+    left: Counter
+    """How often the work was left in each state."""
     disturb: Callable
     """Given the killer and the client, once that has started."""
 
@@ -71,6 +74,8 @@ def writes(trial):
     expect(statuses[0] <= 0 and statuses[1:] == [0, 0], f"The writers ended with {statuses}.")
     calls = writers.read_journals(trial.folder)
     _check_log(trial, calls)
+    for call in calls:
+        trial.left[f"requests {call.outcome}"] += len(call.users)
     with temporary_database(trial.cluster.dsn) as empty:
         checks.check_replay(trial.dsn, empty)
     return UNKNOWN
@@ -139,7 +144,10 @@ def replay_into(trial):
         outcome = trial.run(*arguments, writes=copy)
         if outcome == ACKNOWLEDGED or contents(copy) != empty:
             checks.check_copy(trial.dsn, copy)
-        elif _holds_events(copy):
+        elif copied := _count_events(copy):
+            trial.left[
+                f"copies with {'all' if copied == _count_events(trial.dsn) else 'part'} of the log"
+            ] += 1
             with bank.make_app(copy) as app:
                 expect(not app.verify().ok, "An unfinished copy verifies.")
         trial.run(*arguments, writes=copy, disturbed=False)
@@ -148,11 +156,10 @@ def replay_into(trial):
     return outcome
 
 
-def _holds_events(dsn):
+def _count_events(dsn):
     with connect(dsn) as db:
-        return value(db, "SELECT to_regclass('sidecar.event')") and value(
-            db, "SELECT EXISTS (SELECT FROM sidecar.event)"
-        )
+        is_installed = value(db, "SELECT to_regclass('sidecar.event')")
+        return is_installed and value(db, "SELECT count(*) FROM sidecar.event")
 
 
 def _check_takes_writes(dsn):
