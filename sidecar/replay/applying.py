@@ -12,7 +12,6 @@ from typing import Any
 
 import psycopg
 
-from sidecar.catalog.images import MASKED, split_image
 from sidecar.catalog.sequences import advance_sequences
 from sidecar.catalog.tables import Table, quote
 from sidecar.database.pool import BORROWED
@@ -26,7 +25,6 @@ from sidecar.replay.staging import image_type, same_key, typed_images
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
-_MOST_NOTES = 20
 
 
 @dataclass
@@ -75,7 +73,7 @@ class Applier:
 
     def _load(self) -> list[Table]:
         """Returns the tables that have rows to be written."""
-        findings, touched, lost = self.findings, set(), 0
+        findings, touched = self.findings, set()
         self.connection.execute(SQL["prepare"])
         rows = chain(
             ((row, True) for row in findings.differences.raw()),
@@ -88,22 +86,8 @@ class Applier:
                 )
                 if write:
                     touched.add(table)
-                if live is None and built and findings.tables[table].masked and lost <= _MOST_NOTES:
-                    lost += self._note_lost(findings.tables[table], key, built, last=lost == _MOST_NOTES)
         self.connection.execute("ANALYZE pg_temp.sidecar_wanted (table_id, write)")
         return [findings.tables[table] for table in sorted(touched)]
-
-    def _note_lost(self, table: Table, key: str, built: str, *, last: bool) -> bool:
-        cells = split_image(built)
-        columns = [name for name in table.masked if cells[table.places[name]] == MASKED]
-        if columns:
-            self.report.notes.append(
-                "More rows have lost masked values."
-                if last
-                else f"{table.name} {key}: the masked {', '.join(columns)} is not in the log, "
-                "and there was no live value to keep. Set it again."
-            )
-        return bool(columns)
 
     def _stage(self, table: Table) -> None:
         """The rows to write, typed, each with the place of the live row that it replaces."""
@@ -187,15 +171,23 @@ class Applier:
         for oid, total in run(connection, SQL["row_writes"]).fetchall():
             if total - before.get(oid, 0) > expected.get(oid, 0):
                 name = run(connection, "SELECT $1::oid::regclass::text", oid).fetchall()[0][0]
+                advice = (
+                    "Rows that trade unique values are deleted and inserted again: free those values first."
+                    if reinserted
+                    else "Take in their table too, or deal with them first."
+                )
                 raise ReplayError(
                     f"The change would cascade into rows of {name} that are not part of it. "
-                    "Take in their table too, or deal with them first. Nothing was changed."
+                    f"{advice} Nothing was changed."
                 )
 
     def _refused(self, error: psycopg.Error) -> ReplayError:
         discreet = any(table.masked for table in self.findings.tables.values())
         detail = "" if discreet or not error.diag.message_detail else f" {error.diag.message_detail}"
         hint = " Deal with the other table first." if error.sqlstate in ("23503", "23001") else ""
+        for table in self.findings.tables.values() if error.sqlstate == "23502" else ():
+            if error.diag.column_name in table.masked:
+                hint = f" {table.name}.{error.diag.column_name} is masked, so give it a default to stand in."
         return ReplayError(
             f"The database refuses the rows: {error.diag.message_primary}.{detail}{hint} Nothing was changed."
         )

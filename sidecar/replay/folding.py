@@ -31,7 +31,11 @@ def from_images(change: Change, before: str | None) -> str | None:
     if before is None:
         return None
     cells = zip(split_image(before), split_image(change.old), split_image(change.new), strict=True)
-    return join_image([kept if old == new else new for kept, old, new in cells])
+    # An erased cell may have changed. Its value must not come back from an archive that still has it.
+    erased = change.erased or ()
+    return join_image(
+        [kept if old == new and n not in erased else new for n, (kept, old, new) in enumerate(cells)]
+    )
 
 
 def as_recorded(change: Change, before: str | None) -> str | None:

@@ -15,6 +15,7 @@ from sidecar.replay.building import Build, worded
 from sidecar.replay.chains import first_versions
 from sidecar.replay.findings import Findings
 from sidecar.replay.folding import Folder
+from sidecar.replay.masks import masking_notes
 from sidecar.replay.records import Reader, Record
 from sidecar.replay.report import Report
 from sidecar.replay.rerunning import NeedsWorkspace, stopped
@@ -69,6 +70,10 @@ class Replay:
             report.notes += _erasures(connection, scope, aside) + (
                 [] if aside else _removals(connection, scope)
             )
+            if aside and not _is_restoring(connection):
+                report.notes += masking_notes(connection, findings, after=aside.after, sql=aside.sql)
+            else:
+                report.notes += masking_notes(connection, findings)
             if not self.dry_run:
                 self._apply(connection, findings, report, aside)
             elif findings.unrecorded:
@@ -151,6 +156,7 @@ def _replay_event(
             for key, state in folder.states.of_table(table):
                 findings.add(table, key, state.built, state.folded, state.folded, event_id)
         report = Report(1, len(record.changes), findings.differences, notes=worded(runner.notes))
+        report.notes += masking_notes(connection, findings, [event_id] if record.type == "Sql" else [])
         attribute(connection, user)
         applier = Applier(connection, findings, report, no_progress)
         applier.apply("Replay", {"reran": event_id})

@@ -25,6 +25,8 @@ class Change(NamedTuple):
     old: str | None
     new: str | None
     nested: bool
+    erased: frozenset[int] | None = None
+    """The places that `erase` has blanked in either image."""
 
     @property
     def source(self) -> Row:
@@ -101,12 +103,14 @@ class Reader:
                     or tangled
                     or (tangled is None and (tangled := self._tangled(row[0])))
                 ):
-                    changes.append(self._drifted(row) if row[17] else _new(Change, row[11:17]))
+                    changes.append(self._unusual(row) if row[17] or row[18] else _new(Change, row[11:18]))
                     continue
                 if record is not None:
                     done.append(record)
                 changes = (
-                    [] if row[11] is None else [self._drifted(row) if row[17] else _new(Change, row[11:17])]
+                    []
+                    if row[11] is None
+                    else [self._unusual(row) if row[17] or row[18] else _new(Change, row[11:18])]
                 )
                 record = _new(Record, (*row[:11], changes))
             yield done
@@ -116,14 +120,19 @@ class Reader:
     def _tangled(self, event_id: int) -> bool:
         return bool(run(self._connection, SQL["tangled"], event_id).fetchall()[0][0])
 
-    def _drifted(self, row: tuple[Any, ...]) -> Change:
-        """The table had other columns for a while, and has its old ones again."""
-        change, columns = Change._make(row[11:17]), json.loads(row[17])
+    def _unusual(self, row: tuple[Any, ...]) -> Change:
+        """It lost cells to `erase`, or the table had other columns for a while and has its old ones again."""
+        names = self._layouts[row[11]].columns
+        erased = frozenset(place for place, name in enumerate(names) if name in (row[17] or ()))
+        change = Change._make((*row[11:17], erased))
+        if not row[18]:
+            return change
+        columns = json.loads(row[18])
 
         def projected(image: str | None) -> str | None:
             if image is None:
                 return None
             cells = dict(zip(columns, split_image(image), strict=True))
-            return join_image(cells.get(name) for name in self._layouts[change.table].columns)
+            return join_image(cells.get(name) for name in names)
 
         return change._replace(old=projected(change.old), new=projected(change.new))

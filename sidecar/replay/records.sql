@@ -3,7 +3,7 @@
 SELECT e.id, e.event_type, e.table_id, e.key, e.request_type, e.request_version,
        CASE WHEN small THEN e.body::text END, CASE WHEN small OR e.body IS NULL THEN e.context::text END,
        e.user_id, e.user_name, e.remote_ip,
-       c.table_id, c.key, c.old_key, c.old, c.new, c.nested, (c.drifted -> 'columns')::text
+       c.table_id, c.key, c.old_key, c.old, c.new, c.nested, c.erased, (c.drifted -> 'columns')::text
 FROM sidecar.event e
 {join} sidecar.change c ON c.token = e.token AND c.layout_id = ANY ($1::integer[]) {only},
 LATERAL (SELECT pg_column_size(e.body) + coalesce(pg_column_size(e.context), 0) < 2000) size (small)

@@ -15,6 +15,7 @@ from sidecar.replay.applying import Applier
 from sidecar.replay.chains import Net, changed_places, net_effects
 from sidecar.replay.deriving import Deriver
 from sidecar.replay.findings import Findings
+from sidecar.replay.masks import masking_notes
 from sidecar.replay.operations import refuse_drift
 from sidecar.replay.records import Change
 from sidecar.replay.report import Report
@@ -74,14 +75,15 @@ class Revert:
                             table.id, key, self._undo(table, halves, live), live, live, self._event_id
                         )
                         report.rows += 1
-            if not dry_run:
-                attribute(connection, user)
-                try:
+            try:
+                report.notes += masking_notes(connection, findings, self._targets)
+                if not dry_run:
+                    attribute(connection, user)
                     Applier(connection, findings, report, no_progress).apply(
                         "Revert", {"reverted": self._targets}
                     )
-                except ReplayError as error:
-                    raise Conflict(f"Event {self._event_id} cannot be reverted. {error.args[0]}") from None
+            except ReplayError as error:
+                raise Conflict(f"Event {self._event_id} cannot be reverted. {error.args[0]}") from None
         return report
 
     def _find_targets(self) -> tuple[list[int], list[str]]:

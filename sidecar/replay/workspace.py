@@ -96,7 +96,7 @@ class Workspace:
             yield
 
     def journal(self) -> list[Change]:
-        return [Change._make(row) for row in run(self._connection, SQL["journal"])]
+        return [Change(*row) for row in run(self._connection, SQL["journal"])]
 
     def scans(self) -> dict[str, int]:
         """How often this transaction has read each real table, and each copy (under the copy's table id)."""

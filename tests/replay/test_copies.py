@@ -1,9 +1,10 @@
 """Replay into another database, or from a file."""
 
 import psycopg
+import pytest
 
 import sidecar as sc
-from tests.replay.guests import SCHEMA, TYPES, CreateGuest, lower_casing
+from tests.replay.guests import SCHEMA, TYPES, CreateGuest, PatchGuest, lower_casing
 from tests.support.rows import assert_settled, event_ids, kinds, text_of
 
 
@@ -61,4 +62,20 @@ def test_leaving_out_plain_sql_after_a_prune_does_not_reach_into_the_archive(
         copy.execute(SCHEMA)
         successor.replay(source=whole)
         assert copy.execute("SELECT note FROM guest").fetchall() == [("archived",)] * 3
+        assert_settled(successor, copy)
+
+
+@pytest.mark.parametrize("images", [False, True])
+def test_an_archive_does_not_put_an_erased_value_back_in_the_table(app, db, make_database, tmp_path, images):
+    app.execute(PatchGuest(id=1, note=None))
+    paths = [tmp_path / "old.jsonl", tmp_path / "live.jsonl"]
+    app.prune(event_ids(db)[-1], paths[0])
+    app.erase("guest", 1, ["note"])
+    app.export(paths[1])
+    (whole := tmp_path / "whole.jsonl").write_bytes(b"".join(path.read_bytes() for path in paths))
+    target = make_database()
+    with psycopg.connect(target, autocommit=True) as copy, sc.App(target, requests=TYPES) as successor:
+        copy.execute(SCHEMA)
+        successor.replay(source=whole, images=images)
+        assert text_of(copy, "guest") == text_of(db, "guest")
         assert_settled(successor, copy)

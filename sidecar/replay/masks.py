@@ -1,0 +1,81 @@
+"""Masked values are not in the log, so a rebuilt row can only keep those of the live row with its key."""
+
+from collections.abc import Collection, Iterable, Iterator
+from itertools import groupby, islice
+
+from sidecar.catalog.images import MASKED, split_image
+from sidecar.catalog.tables import Table
+from sidecar.database.sessions import Connection
+from sidecar.errors import ReplayError
+from sidecar.replay.findings import Findings
+from sidecar.replay.scopes import streamed
+from sidecar.sqlfile import statements_beside
+
+SQL = statements_beside(__file__)
+_MOST_NOTES = 20
+
+
+def masking_notes(
+    connection: Connection,
+    findings: Findings,
+    events: Collection[int] = (),
+    *,
+    after: int | None = None,
+    sql: bool = False,
+) -> list[str]:
+    """Says which rows will not have their own masked values, and refuses to part a live row from them.
+
+    What is undone or run again: these `events`, those `after` one, and if `sql` every Sql event.
+    """
+    notes: list[str] = []
+    for table in (table for table in findings.tables.values() if table.masked and findings.differences):
+        pages = streamed(connection, SQL["comings"], table.id, table.layout_id, list(events), after, sql)
+        moved, renewed = _trace(change for page in pages for change in page)
+        notes += islice(_notes(table, findings, renewed), _MOST_NOTES + 1)
+        for table_id, key, *_ in findings.differences.raw() if moved else ():
+            if table_id == table.id and key in moved:
+                raise ReplayError(
+                    f"Event {moved[key]} changed the key of {table.name} {key}, and the masked "
+                    f"{', '.join(table.masked)} cannot follow a row to another key. "
+                    "Change the key with an UPDATE. Nothing was changed."
+                )
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = ["More rows have lost masked values."]
+    return notes
+
+
+def _trace(changes: Iterable[tuple[int, str | None, str | None]]) -> tuple[dict[str, int], dict[str, int]]:
+    """The keys that a surviving row has left or taken, and those that a new row has: each with its event."""
+    # By today's key: the row's first key unless it is new, and the event that put it there.
+    rows: dict[str, tuple[str | None, int]] = {}
+    for event, group in groupby(changes, lambda change: change[0]):
+        steps = [(old, new) for _, old, new in group]
+        origins: dict[str | None, str | None] = {
+            old: rows.pop(old, (old,))[0] for old, _ in steps if old is not None
+        }
+        rows |= {new: (origins.get(old), event) for old, new in steps if new is not None}
+    moved = {
+        key: event
+        for now, (first, event) in rows.items()
+        if first is not None and first != now
+        for key in (first, now)
+    }
+    return moved, {key: event for key, (first, event) in rows.items() if first is None}
+
+
+def _notes(table: Table, findings: Findings, renewed: dict[str, int]) -> Iterator[str]:
+    for table_id, key, built, _, live, _ in findings.differences.raw():
+        if table_id != table.id or built is None:
+            continue
+        cells = split_image(built)
+        lost = [name for name in table.masked if cells[table.places[name]] == MASKED]
+        if live is None and lost:
+            yield (
+                f"{table.name} {key}: the masked {', '.join(lost)} is not in the log, "
+                "and there is no live value to keep. Set it again."
+            )
+        elif live is not None and key in renewed:
+            yield (
+                f"{table.name} {key}: the masked {', '.join(table.masked)} stays that of the row which "
+                f"event {renewed[key]} inserted under this key. Set it again if that was another row."
+            )
