@@ -140,7 +140,8 @@ def plausible(path, body, db):
     [(number,)] = db.execute(
         "SELECT min(number) + 1 FROM room WHERE number + 1 NOT IN (SELECT number FROM room)"
     )
-    known = {"id": id, "version": version, "room_id": 1, "number": number}
+    room = 2 if path == "/BookRoom" else 1  # The other requests fill room 1 for all time.
+    known = {"id": id, "version": version, "room_id": room, "number": number}
     known |= {"rate": 80.25, "cost": "7.10", "leaves": "9999-12-31"}
     body = body | {"id": id} if path == "/SaveRoom" else body
     return body | {name: known[name] for name in known.keys() & body.keys()}
@@ -174,7 +175,11 @@ def test_schemathesis_finds_no_server_error_and_the_log_replays(app, db):
 
     operations = [found.ok() for found in schema.get_all_operations()]
     for operation in operations:
-        fuzz(operation, GenerationMode.POSITIVE, EXAMPLES)
+        # Hypothesis draws on the constants of whatever modules are loaded, so its examples can vary.
+        for count in (EXAMPLES, 5 * EXAMPLES, 25 * EXAMPLES):
+            fuzz(operation, GenerationMode.POSITIVE, count)
+            if answers[operation.label, 200]:
+                break
         fuzz(operation, GenerationMode.NEGATIVE, EXAMPLES // 2)
 
     assert [operation.label for operation in operations if not answers[operation.label, 200]] == []
