@@ -258,6 +258,9 @@ def test_the_overview(db, dsn, client, monkeypatch):
     for fact in ("Events 4", "Requests 3 Plain SQL 1", "desk 3", "last seal 1", head, "extra was added"):
         assert fact in page
     assert "Not tracked: loose" in page
+    assert "lost its privileges" not in page
+    db.execute("GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA sidecar TO PUBLIC")
+    assert "lost its privileges" in text(client.get("/"))
 
     db.execute(
         "UPDATE sidecar.event SET event_date = event_date - interval '9 days' WHERE key = '1' AND id = 1"
