@@ -1,5 +1,6 @@
 """Reading the log."""
 
+import logging
 import threading
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
@@ -8,9 +9,9 @@ from typing import Any, TextIO
 from sidecar.app.base import Base, ModelRef, scope_of, table_name
 from sidecar.app.twins import in_thread_twin, iterator_twin, pulled
 from sidecar.database.runners import in_thread
-from sidecar.database.sessions import Progress, no_progress
+from sidecar.database.sessions import Connection, Progress, no_progress
 from sidecar.history.blame import Blame, blame
-from sidecar.history.states import as_of
+from sidecar.history.states import as_of, doubts
 from sidecar.log import follow
 from sidecar.log.events import CrudEvent
 from sidecar.log.export import export
@@ -68,6 +69,7 @@ class History(Base):
         A row with a suppressed write is an error, unless `partial` leaves it out.
         """
         with self._chosen(model, connection).pool.connection() as opened:
+            _warn_of_problems(opened, table_name(model))
             yield from as_of(opened, table_name(model), scope_of(model, key)[1], at=at, partial=partial)
 
     def blame(
@@ -75,6 +77,7 @@ class History(Base):
     ) -> dict[str, Blame]:
         """For each column of the row, the event that last changed it."""
         with self._chosen(model, connection).pool.connection() as opened:
+            _warn_of_problems(opened, table_name(model))
             return blame(opened, table_name(model), key, at=at)
 
     def export(
@@ -133,3 +136,8 @@ class History(Base):
     as_of_async = iterator_twin(as_of)
     blame_async = in_thread_twin(blame)
     export_async = in_thread_twin(export)
+
+
+def _warn_of_problems(connection: Connection, table: str) -> None:
+    for doubt in doubts(connection, table):
+        logging.getLogger("sidecar").warning("Warning: %s", doubt)

@@ -76,8 +76,7 @@ def _described(blame: "Blame") -> list[str]:
 
 
 def _warn_of_problems(connection: "Connection", table: str) -> None:
-    from sidecar.log.layouts import logged_table
-    from sidecar.schema.status import problems
+    from sidecar.history.states import doubts
 
-    for problem in problems(connection, logged_table(connection, table).id):
-        say(f"Warning: the log may have missed changes. {problem}")
+    for doubt in doubts(connection, table):
+        say(f"Warning: {doubt}")

@@ -13,7 +13,9 @@ from psycopg.adapt import Transformer
 from sidecar.database.sessions import Connection, snapshot
 from sidecar.errors import InvalidRequest
 from sidecar.history.past import Cells, Hidden, Past
+from sidecar.log.layouts import logged_table
 from sidecar.log.points import Point
+from sidecar.schema.status import problems
 
 _JSON_TYPES = (114, 3802)
 _INTERVAL_TYPE = 1186
@@ -58,3 +60,9 @@ def row_loader(past: Past, *, exact: bool = False) -> Callable[[Cells], dict[str
             return text  # Python has no type for it, as with the date `infinity`.
 
     return lambda cells: {column.name: load(cells[column.id], column.type_oid) for column in past.columns}
+
+
+def doubts(connection: Connection, table: str) -> list[str]:
+    """Why an answer from the log alone may be wrong."""
+    found = problems(connection, logged_table(connection, table).id)
+    return [f"the log may have missed changes. {problem}" for problem in found]

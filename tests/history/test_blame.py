@@ -188,3 +188,14 @@ def test_after_a_prune(db, dsn, tmp_path):
     for point in (made, early):
         with pytest.raises(NotFound, match="pruned"):
             list(as_of(db, "item", at=point))
+
+
+def test_python_warns_of_a_trigger_that_is_off(dsn, db, caplog):
+    db.execute("CREATE TABLE lamp (id int PRIMARY KEY); INSERT INTO lamp VALUES (1)")
+    with sc.App(dsn) as app:
+        app.install()
+        at = app.track("lamp")
+        for warnings in (0, 2):
+            assert (list(app.as_of("lamp", at=at)), app.blame("lamp", 1)["id"].value) == ([{"id": 1}], 1)
+            assert caplog.text.count("may have missed changes") == warnings
+            db.execute("ALTER TABLE lamp DISABLE TRIGGER sidecar_update")
