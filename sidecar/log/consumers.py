@@ -4,7 +4,6 @@ Ids are not in commit order. So a consumer that passes a missing id notes it as 
 transactions that were writing events then, and looks again whenever one of those has ended.
 """
 
-import time
 from dataclasses import dataclass
 
 from sidecar.database.sessions import Connection, run, transaction
@@ -106,16 +105,3 @@ def drop_consumer(connection: Connection, name: str) -> None:
 def consumer_positions(connection: Connection) -> dict[str, int]:
     """For each consumer, the id up to which it has had every event."""
     return dict(run(connection, SQL["positions"]).fetchall())
-
-
-def settled_id(connection: Connection, *, patience: float) -> int | None:
-    """The newest id, once no lower one can still commit. None if that takes over `patience` seconds."""
-    newest = int(run(connection, SQL["newest"], "").fetchall()[0][0])
-    waiting, deadline, pause = set(_writers(connection)), time.monotonic() + patience, 0.005
-    while waiting:
-        if time.monotonic() >= deadline:
-            return None
-        time.sleep(pause)
-        pause = min(2 * pause, 0.25)
-        waiting = {name for name in _writers(connection) if name in waiting or name == "prepared"}
-    return newest

@@ -14,7 +14,7 @@ from psycopg.conninfo import make_conninfo
 import sidecar as sc
 from sidecar import commands
 from sidecar.log import consumers
-from sidecar.log.consumers import consumer_positions, settled_id
+from sidecar.log.consumers import consumer_positions
 from sidecar.log.follow import drop_consumer, follow, relay
 from sidecar.log.reading import read_events
 from sidecar.log.transfer import load_log
@@ -112,16 +112,6 @@ def test_an_unrelated_transaction_with_an_xid_keeps_no_gap_open(db, session):
         add(db, 1)
     add(db, 2)
     assert (news(db), gaps(db), consumer_positions(db)) == ([2], 0, {"reader": 2})
-    assert settled_id(db, patience=0) == 2
-
-
-def test_ids_are_not_settled_while_a_writer_is_open(db, session):
-    slow = session()
-    add(slow, 1)
-    add(db, 2)
-    assert settled_id(db, patience=0.02) is None
-    slow.commit()
-    assert settled_id(db, patience=0) == 2
 
 
 def test_a_prepared_transaction_is_delivered_after_a_crash():
