@@ -72,7 +72,7 @@ def _publish(scratch: Path, path: Path) -> None:
 
 def _same_events(ours: Path, theirs: Path) -> bool:
     try:
-        for one, other in zip_longest(JsonLinesStore(ours).entries(), JsonLinesStore(theirs).entries()):
+        for one, other in zip_longest(JsonLinesStore(ours)._entries(), JsonLinesStore(theirs)._entries()):
             if one is None or other is None or one.head != other.head:
                 return False
             if any(a != b for a, b in zip_longest(one.changes, other.changes)):

@@ -29,7 +29,7 @@ def deliver(store: EventStore, entries: Iterable[Entry]) -> int:
 
     source = counted()
     if isinstance(store, JsonLinesStore):
-        store.append_entries(source)
+        store._append_entries(source)
     else:
         while batch := take_batch(source):
             store.append(batch)
@@ -50,9 +50,9 @@ def take_batch(entries: Iterator[Entry], max_changes: int | None = None) -> list
 def check_store(connection: Connection, store: EventStore) -> None:
     """Refuses a store that holds other events under this log's ids: it would skip ours in silence."""
     if isinstance(store, JsonLinesStore):
-        store.recover()
+        store._recover()
     elif isinstance(store, PostgresStore):
-        with store.connection() as target:
+        with store._connection() as target:
             install(target)
     for first in list(store.read(Selection(limit=1, max_changes=0))):
         if not _same_log(connection, first):

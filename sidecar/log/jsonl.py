@@ -31,12 +31,12 @@ class JsonLinesStore:
         return str(self.path)
 
     def read(self, selection: Selection) -> Iterator[CrudEvent]:
-        return apply_to_entries(selection, self.entries(selection.ids, newest_first=selection.newest_first))
+        return apply_to_entries(selection, self._entries(selection.ids, newest_first=selection.newest_first))
 
     def append(self, events: Iterable[CrudEvent]) -> None:
-        self.append_entries(as_entries(events))
+        self._append_entries(as_entries(events))
 
-    def entries(self, ids: range | None = None, *, newest_first: bool = False) -> Iterator[Entry]:
+    def _entries(self, ids: range | None = None, *, newest_first: bool = False) -> Iterator[Entry]:
         with self._opened("rb") as file:
             with self._guard, _locked(file, exclusive=False):
                 self._index.refresh(file)
@@ -44,13 +44,13 @@ class JsonLinesStore:
             for offset in reversed(offsets) if newest_first else offsets:
                 yield read_entry(file, offset)
 
-    def hidden_entries(self) -> Iterator[Entry]:
+    def _hidden_entries(self) -> Iterator[Entry]:
         """The lines that lost to another with the same id, as in overlapping files that were joined."""
         with self._opened("rb") as file:
             for offset in list(self._index.hidden):
                 yield read_entry(file, offset)
 
-    def append_entries(self, entries: Iterable[Entry]) -> None:
+    def _append_entries(self, entries: Iterable[Entry]) -> None:
         rest = iter(entries)
         first = list(islice(rest, 1))  # They may come from this very file, so start them before locking it.
         created = not self.path.exists()
@@ -64,9 +64,9 @@ class JsonLinesStore:
         if created:
             sync_folder(self.path.parent)
 
-    def recover(self) -> None:
+    def _recover(self) -> None:
         """Creates the file if need be, and removes the half line that a killed writer left."""
-        self.append_entries(())
+        self._append_entries(())
 
     def _catch_up(self, file: BinaryIO) -> None:
         try:
@@ -157,7 +157,7 @@ def check_file(path: str | os.PathLike[str]) -> int:
     """Reads a whole export back, and returns its number of events."""
     store = JsonLinesStore(path)
     survey = Survey(str(store))
-    for entry in store.entries():
+    for entry in store._entries():
         survey.note(entry.head)
     survey.check_extents()
     return len(survey.ids)

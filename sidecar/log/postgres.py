@@ -22,7 +22,7 @@ class PostgresStore:
         self._database = database
 
     @contextmanager
-    def connection(self) -> Iterator[Connection]:
+    def _connection(self) -> Iterator[Connection]:
         try:
             opened = (
                 psycopg.connect(self._database, autocommit=True, prepare_threshold=None)
@@ -35,7 +35,7 @@ class PostgresStore:
             yield connection
 
     def read(self, selection: Selection) -> Iterator[CrudEvent]:
-        with self.connection() as connection:
+        with self._connection() as connection:
             if selection != Selection():
                 yield from read_events(connection, selection)
                 return
@@ -46,5 +46,5 @@ class PostgresStore:
 
     def append(self, events: Iterable[CrudEvent]) -> None:
         """Keeps a copy of one log, for reading and replay. It writes no table but the log's own."""
-        with self.connection() as connection:
+        with self._connection() as connection:
             append_events(connection, events)

@@ -90,7 +90,7 @@ def load_log(
 ) -> None:
     """Reads the store twice: nothing is loaded until all of it is known to be there."""
     if isinstance(store, PostgresStore):
-        with store.connection() as source, snapshot(source):
+        with store._connection() as source, snapshot(source):
             table_ids = [table.id for table in _choose(read_manifest(source, unlogged=False), tables)]
             return copy_log(source, target, table_ids=table_ids, progress=progress)
     install_in(target)
@@ -120,7 +120,7 @@ def load_log(
 
 
 def _entries(store: EventStore) -> Generator[Entry, None, None]:
-    yield from store.entries() if isinstance(store, JsonLinesStore) else as_entries(store.read(Selection()))
+    yield from store._entries() if isinstance(store, JsonLinesStore) else as_entries(store.read(Selection()))
 
 
 def _survey(store: EventStore, overlap: Overlap, progress: Progress) -> Survey:
@@ -133,7 +133,7 @@ def _survey(store: EventStore, overlap: Overlap, progress: Progress) -> Survey:
             if done % 2000 == 0:
                 progress("Checking the events", done, None)
     if isinstance(store, JsonLinesStore):
-        for head, _ in store.hidden_entries():
+        for head, _ in store._hidden_entries():
             survey.note_manifest(head)
     return survey
 
