@@ -92,12 +92,12 @@ class Killer:
     def strike(self, victim, client, timing, chance):
         """Gives the backend as it was last seen before the kill, or None if the work was over by then.
 
-        Writing can be a small part of the work, so half of the kills are aimed at it.
+        Writing can be a small part of the work, so most of the kills are aimed at it.
         """
-        aimed, fraction, pick = chance.random() < 0.5, chance.random(), chance.random()
+        aimed, fraction, pick = chance.random() < 0.6, chance.random(), chance.random()
+        power = chance.choice([1, 3])  # Some go early, since a log is copied in a short burst at the start.
         self._await(client, lambda backend: backend.writing or not aimed)
-        # Cubed, since a copy of the log writes in a short burst at the start.
-        time.sleep(fraction**3 * timing.writing if aimed else fraction * timing.whole)
+        time.sleep(fraction**power * timing.writing if aimed else fraction * timing.whole)
         busy = self._await(client, lambda backend: backend.writing if aimed else backend.in_transaction)
         if not busy or not self._kill(victim, client, busy[int(pick * len(busy))].pid):
             return None
