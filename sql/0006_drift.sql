@@ -53,15 +53,18 @@ RETURN (
 CREATE FUNCTION sidecar.column_successors(layout sidecar.layout, facts jsonb) RETURNS text[]
 LANGUAGE sql IMMUTABLE
 RETURN ARRAY(
+    -- Each reading of a stored catalog unpacks the whole of it, so it is not read for each column.
+    WITH known AS MATERIALIZED (
+        SELECT layout.catalog -> 'incarnation' = facts -> 'incarnation' AS same_table,
+               layout.catalog -> 'numbers' AS numbers,
+               ARRAY(SELECT jsonb_array_elements(facts -> 'numbers')) AS live_numbers)
     SELECT CASE
-        WHEN layout.catalog -> 'incarnation' = facts -> 'incarnation' THEN (
-            SELECT facts -> 'columns' ->> (n - 1)::integer
-            FROM jsonb_array_elements(facts -> 'numbers') WITH ORDINALITY live (number, n)
-            WHERE number = layout.catalog -> 'numbers' -> i)
+        WHEN same_table THEN facts -> 'columns' ->> (array_position(live_numbers, numbers -> i) - 1)
         WHEN facts -> 'columns' ? name THEN name
         WHEN facts -> 'columns' ->> i <> ALL (layout.columns) AND facts -> 'types' ->> i = layout.types[place]
         THEN facts -> 'columns' ->> i END
-    FROM unnest(layout.columns) WITH ORDINALITY c (name, place), LATERAL (SELECT (place - 1)::integer) zero (i)
+    FROM known, unnest(layout.columns) WITH ORDINALITY c (name, place),
+         LATERAL (SELECT (place - 1)::integer) zero (i)
     ORDER BY place);
 
 CREATE FUNCTION sidecar.carry_over(names text[], layout sidecar.layout, successors text[]) RETURNS text[]
@@ -114,8 +117,9 @@ BEGIN ATOMIC
     ) checks (found, finding)
     WHERE found
     UNION ALL
+    -- The subquery makes it one call, and not one for each column.
     SELECT format('column %s was added', name) FROM jsonb_array_elements_text(facts -> 'columns') name
-    WHERE array_position(sidecar.column_successors(layout, facts), name) IS NULL
+    WHERE array_position((SELECT sidecar.column_successors(layout, facts)), name) IS NULL
     UNION ALL
     SELECT 'its columns are in another order'
     WHERE facts -> 'columns' <> to_jsonb(layout.columns)

@@ -178,6 +178,8 @@ def test_the_widest_table(db):
     tracked(db, f"CREATE TABLE t (id int PRIMARY KEY, {', '.join(f'c{n} bool' for n in range(1599))})", "t")
     db.execute("INSERT INTO t VALUES (1), (2); UPDATE t SET c1598 = true")
     assert_whole(db, "t")
+    db.execute("ALTER TABLE t RENAME c1598 TO last")
+    assert drift(db, "t") == ["column c1598 was renamed to last"]
 
 
 def test_partitions_written_directly_added_later_and_moved_between(db):
