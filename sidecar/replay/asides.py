@@ -23,7 +23,7 @@ class Aside(NamedTuple):
     sql: bool
     """Every Sql event."""
     pruned: dict[str, int] | None = None
-    """With `sql`, the `pinned_until` of each table whose earlier events were in an archive."""
+    """The `pinned_until` of each table whose earlier events were in an archive."""
 
     def stored(self) -> dict[str, Any]:
         return {

@@ -103,7 +103,7 @@ class Replay:
                 f"{name} is rebuilt from its baseline, event {baseline}, which comes after "
                 "that point. `sidecar as-of` can show earlier states."
             )
-        pins = {str(table): scope.layouts[table].pinned_until for table in scope.tables if self.requests_only}
+        pins = {str(table): scope.layouts[table].pinned_until for table in scope.tables}
         pruned = {table: pin for table, pin in pins.items() if pin}
         return Aside(NOW, sorted(scope.tables), scope.key, after, self.requests_only, pruned)
 

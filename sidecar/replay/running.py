@@ -252,6 +252,8 @@ class CodeRunner:
         merged = Reconciled(
             self._scope.every_table, self._deriver, record.changes, runs, handlers.managed, self._references
         )
+        if at is record:
+            self._check_race(record, merged.unrecorded())
         extra = {}
         for row, net in merged.unrecorded().items():
             state = self._folder.states.get(row)
@@ -260,6 +262,12 @@ class CodeRunner:
         for row, (before, after) in extra.items():
             self._folder.put(at, row, before, after)
         return None
+
+    def _check_race(self, record: Record, rows: Collection[Row]) -> None:
+        """No lock stops a row from coming to match a filter that a handler has already applied."""
+        tables, keys = [table for table, _ in rows], [key for _, key in rows]
+        for (other,) in run(self._connection, SQL["raced"], record.id, tables, keys) if rows else ():
+            raise NotRerunnable(f"would now write a row that event {other} wrote while it ran")
 
     def _check_tables(self, record: Record, written: Collection[int]) -> None:
         for table in set(written) - {change.table for change in record.changes}:
@@ -281,7 +289,7 @@ class CodeRunner:
         for change in record.changes:
             layout = layouts[change.table]
             gone = is_pinned(record.id, aside, layout) or bool(reran and reran <= layout.since_event)
-            parts[gone or change.target in self._erased_rows].append(change)
+            parts[gone or bool(change.erased) or change.target in self._erased_rows].append(change)
         folder.fold(record._replace(changes=parts[True]), as_recorded)
         outcome = self._what_code_changed if self._code.images and not (reran or aside) else None
         folder.fold(record._replace(changes=parts[False]), outcome, follow=original is not None)

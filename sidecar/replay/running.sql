@@ -19,3 +19,10 @@ WHERE f.contype = 'f' AND (f.confdeltype IN ('c', 'n', 'd') OR f.confupdtype IN 
 -- name: wrote_table
 SELECT FROM sidecar.event e JOIN sidecar.change c ON c.token = e.token
 WHERE e.id = $1::bigint AND c.table_id = $2::integer LIMIT 1;
+
+-- name: raced
+-- An earlier event that wrote one of these rows while the transaction of event $1 was open.
+SELECT other.id FROM unnest($2::integer[], $3::text[]) wanted (table_id, key)
+JOIN sidecar.change c USING (table_id, key) JOIN sidecar.event other ON other.token = c.token
+JOIN sidecar.event e ON e.id = $1::bigint
+WHERE other.id < e.id AND other.event_date >= e.transaction_began AND other.xid <> e.xid LIMIT 1;

@@ -12,6 +12,7 @@ import sidecar as sc
 from tests.replay.guests import (
     TYPES,
     CreateGuest,
+    CreateStay,
     DeleteGuest,
     Guest,
     Stay,
@@ -131,3 +132,20 @@ def test_a_forged_request_type_cannot_write_another_table(app, db):
         db.execute("UPDATE stay SET price = 1")
     with pytest.raises(sc.ReplayError, match="would write guest, which the event did not"):
         app.replay()
+
+
+def test_a_row_that_came_to_match_while_a_handler_ran_is_left_alone(make_app, db):
+    app = make_app()
+    app.execute(CreateGuest(email="old", note="stale"))
+
+    @app.handler(CreateStay)
+    def tidy_and_book(request, ctx):
+        ctx.execute(DeleteGuest(note="stale"))
+        if not ctx.replaying:
+            app.execute(CreateGuest(email="latecomer", note="stale"))
+        ctx.connection.execute("INSERT INTO stay (price) VALUES (%s)", [request.price])
+
+    app.execute(CreateStay(guest_id=1, price=1))
+    (note,) = app.replay().notes
+    assert f"would now write a row that event {event_ids(db)[1]} wrote while it ran" in note
+    assert db.execute("SELECT email FROM guest").fetchall() == [("latecomer",)]

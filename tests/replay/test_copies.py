@@ -65,12 +65,22 @@ def test_leaving_out_plain_sql_after_a_prune_does_not_reach_into_the_archive(
         assert_settled(successor, copy)
 
 
-@pytest.mark.parametrize("images", [False, True])
-def test_an_archive_does_not_put_an_erased_value_back_in_the_table(app, db, make_database, tmp_path, images):
+@pytest.mark.parametrize(
+    ("images", "rewound"), [(False, ""), (True, ""), (False, "before"), (False, "after")]
+)
+def test_an_archive_does_not_put_an_erased_value_back(app, db, make_database, tmp_path, images, rewound):
+    app.execute(PatchGuest(id=2, note="x"))
+    point = event_ids(db)[-1]
+    if rewound == "before":
+        db.execute("UPDATE guest SET note = 'other' WHERE id = 1")
+        app.replay(until=point)
     app.execute(PatchGuest(id=1, note=None))
     paths = [tmp_path / "old.jsonl", tmp_path / "live.jsonl"]
-    app.prune(event_ids(db)[-1], paths[0])
+    app.prune(point, paths[0])
     app.erase("guest", 1, ["note"])
+    if rewound == "after":
+        app.execute(PatchGuest(id=1, note="later"))
+        app.replay(until=point)
     app.export(paths[1])
     (whole := tmp_path / "whole.jsonl").write_bytes(b"".join(path.read_bytes() for path in paths))
     target = make_database()
