@@ -245,10 +245,11 @@ def test_four_writers_and_a_follower_that_is_killed(db, dsn, tmp_path):
     with ThreadPoolExecutor(4) as threads:
         writers = [threads.submit(write_until, dsn, seed, stop) for seed in range(4)]
         try:
-            for _ in range(3):
-                enough = len(event_ids(db)) + 150
-                with subprocess.Popen(command) as follower:
+            for key in range(100, 103):
+                with psycopg.connect(dsn) as late, subprocess.Popen(command) as follower:
                     try:
+                        late.execute("INSERT INTO item VALUES (%s, 1)", [key])  # Commits after the kill.
+                        enough = len(event_ids(db)) + 150
                         eventually(lambda enough=enough: lines() > enough or follower.poll() is not None)
                         assert follower.poll() is None
                     finally:
