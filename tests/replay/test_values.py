@@ -79,8 +79,8 @@ def test_every_type_as_a_cell(db, dsn, make_database, tmp_path, trigger):
         )
     db.execute(definition)
     rows = [{f"c{n}": texts[row % len(texts)] for n, texts in enumerate(kinds.values())} for row in range(9)]
-    with_nulls = make_conninfo(dsn, options=f"{ODD} -c array_nulls=on")  # Else it could not write one.
-    with odd_app(dsn) as app, sc.App(with_nulls) as writer, sc.App(dsn) as usual:
+    able_to_write = make_conninfo(dsn, options=f"{ODD} -c array_nulls=on -c xmloption=content")
+    with odd_app(dsn) as app, sc.App(able_to_write) as writer, sc.App(dsn) as usual:
         app.install()
         app.track("every")
         create, patch = map(app.request_type, ("CreateEvery", "PatchEvery"))
