@@ -11,7 +11,7 @@ from sidecar.database.runners import AsyncRunner, Runner, SyncRunner
 from sidecar.database.sessions import Connection, Progress, no_progress
 from sidecar.database.steps import Steps
 from sidecar.database.wire import AnyConnection
-from sidecar.errors import Forbidden, NotFound, SetupError
+from sidecar.errors import Forbidden, InvalidRequest, NotFound, SetupError
 from sidecar.pipeline.batches import Batch
 from sidecar.pipeline.context import CrudContext
 from sidecar.pipeline.executing import execute, is_discreet
@@ -135,6 +135,8 @@ class Requesting(Base):
     ) -> Steps[list[Result[Any]]]:
         if "idempotency_key" in options:
             raise SetupError("An idempotency key is for one request, not for a batch.")
+        if isinstance(requests, Request):
+            raise InvalidRequest("execute_many takes a list of requests. For one, use execute.")
         results: list[Result[Any]] = []
         yield from Batch(LiveCall(self._engine, runner, **options), results.append).run(requests)
         return results

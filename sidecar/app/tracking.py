@@ -6,7 +6,7 @@ from sidecar.app.base import Base, ModelRef, table_name
 from sidecar.app.twins import in_thread_twin
 from sidecar.catalog.tables import column_names, read_tables
 from sidecar.database.runners import SyncRunner
-from sidecar.database.sessions import Connection
+from sidecar.database.sessions import Connection, transaction
 from sidecar.pipeline.binding import secret_columns
 from sidecar.pipeline.databases import Database
 from sidecar.requests.base import Model
@@ -26,7 +26,7 @@ class Tracking(Base):
             with database.pool.connection() as opened:
                 migrations.install(opened)
                 for model in self._engine.models_in(database.name):
-                    self._track_model(opened, model)
+                    self._track_model(opened, database, model)
                 self._check_types(opened, database)
 
     def uninstall(self, *, drop_events: bool = False, connection: str | None = None) -> None:
@@ -91,7 +91,7 @@ class Tracking(Base):
     untrack_async = in_thread_twin(untrack)
     baseline_async = in_thread_twin(baseline)
 
-    def _track_model(self, opened: Connection, model: type[Model]) -> None:
+    def _track_model(self, opened: Connection, database: Database, model: type[Model]) -> None:
         name, engine = table_of(model), self._engine
         secrets: set[str] = set()
         for known in (*map(reading_declaration, engine.models), *engine.declared.values()):
@@ -101,16 +101,21 @@ class Tracking(Base):
         # A handler's secret field need not be a column.
         secrets &= set(column_names(opened, name)) if secrets else set()
         if not tracked or secrets - masked:
-            tracking.track(opened, name, mask=sorted(secrets))
+            try:
+                with transaction(opened):  # A type with a mistake in it must leave no mask behind.
+                    tracking.track(opened, name, mask=sorted(secrets))
+                    self._check_types(opened, database, name)
+            finally:
+                engine.forget_tables()
 
-    def _check_types(self, opened: Connection, database: Database) -> None:
+    def _check_types(self, opened: Connection, database: Database, only: str | None = None) -> None:
         engine, runner = self._engine, SyncRunner(opened)
         engine.forget_tables()
-        models = engine.models_in(database.name)
+        models = [model for model in engine.models_in(database.name) if only in (None, table_of(model))]
         declared = [declaration for declaration in engine.declared.values() if declaration.model in models]
         for declaration in (*map(reading_declaration, models), *declared):
             binding = runner.run(database.bind(declaration, declaration in engine.handlers))
-            if declaration.operation == "Query" and declaration in declared:
+            if declaration.operation == "Query" and declaration in declared and only is None:
                 from sidecar.pipeline.querying import check_query
 
                 runner.run(check_query(binding, database))

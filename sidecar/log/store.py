@@ -57,6 +57,9 @@ class Selection:
     def __post_init__(self) -> None:
         if self.key is not None and self.model is None:
             raise InvalidRequest("A key needs its table. Name the table too.")
+        for name in ("user", "type"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InvalidRequest(f"{name} must be text: the id or name of a user, or the name of a type.")
         for name in ("limit", "max_changes"):
             if (getattr(self, name) or 0) < 0:
                 raise InvalidRequest(f"{name} cannot be negative.")

@@ -1,5 +1,6 @@
 """One call of the app, and the steps that live requests and replay have in common."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -84,7 +85,12 @@ class Call(ABC):
         ctx.request.__dict__.update(snapshot(ctx.request.__dict__))
         ctx._in_filter = True
         for request_filter in self.engine.request_filters:
-            yield Invoke(request_filter, (ctx,))
+            returned = yield Invoke(request_filter, (ctx,))
+            if returned is False or (isinstance(returned, Request) and returned is not ctx.request):
+                raise SetupError(
+                    "What a request filter returns has no effect. To refuse a request, raise; "
+                    "to change it, set ctx.request."
+                )
         ctx._in_filter = False
         if type(ctx.request) is not declaration.request_type:
             raise SetupError(f"A filter put a request of another type in place of {declaration.name}.")
@@ -109,6 +115,9 @@ class Call(ABC):
         if ctx.request is ctx._given and not self.replaying:
             ctx.request = ctx.request.model_copy(deep=True)
         returned = yield Invoke(self.engine.handlers[ctx._declaration], (ctx.request, ctx))
+        if inspect.iscoroutine(returned):
+            returned.close()
+            raise SetupError(f"The handler of {ctx._declaration.name} returned a coroutine. Await it.")
         if isinstance(returned, Result):
             return returned
         ctx._returned = returned

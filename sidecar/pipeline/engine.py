@@ -8,7 +8,7 @@ from sidecar.catalog.tables import Table
 from sidecar.database.dsn import default_dsn, named_in_environment
 from sidecar.database.pool import BORROWED, Pool
 from sidecar.database.wire import AnyConnection
-from sidecar.errors import SetupError
+from sidecar.errors import InvalidRequest, SetupError
 from sidecar.pipeline.context import CrudContext
 from sidecar.pipeline.databases import Database
 from sidecar.requests.base import Model, Request
@@ -76,8 +76,12 @@ class Engine:
         return declaration
 
     def declaration(self, request: object) -> Declaration:
-        found = self._by_type.get(type(request)) or declaration_of(type(request))
-        if found.model is not None and found.request_type not in self._by_type:
+        if found := self._by_type.get(type(request)):
+            return found
+        if isinstance(request, type):
+            raise InvalidRequest(f"{request.__name__} is a class. Pass a request: {request.__name__}(...).")
+        found = declaration_of(type(request))
+        if found.model is not None:
             raise SetupError(f"This app does not know {found.name}. Add it to App(requests=[...]).")
         return found
 

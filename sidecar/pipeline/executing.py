@@ -17,7 +17,7 @@ from sidecar.log.events import CrudEvent
 from sidecar.pipeline import outcomes
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.context import IGNORE_EVENT, CrudContext
-from sidecar.pipeline.live import SQL, LiveCall, outcome_unknown
+from sidecar.pipeline.live import SQL, LiveCall, outcome_unknown, refuse_at_replay
 from sidecar.pipeline.lookups import earlier_result, result_by_key
 from sidecar.pipeline.plan import Plan, Texts, plan_write
 from sidecar.pipeline.results import Result
@@ -31,6 +31,7 @@ _STALE_STATES = ("0A000", "26000", "42703", "42P01", "42804", "42883", "22")
 
 
 def new_context(call: LiveCall, request: Request[Any]) -> CrudContext:
+    refuse_at_replay()
     declaration = call.engine.declaration(request)
     if declaration.operation == "Query":
         raise InvalidRequest(f"{declaration.name} is a query. Run it with app.query.")

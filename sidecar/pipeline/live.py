@@ -1,7 +1,9 @@
 """A live call's transaction, and the event that is open in it."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import psycopg
@@ -24,6 +26,25 @@ from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
 _log = logging.getLogger("sidecar")
+_REPLAYING = ContextVar("replaying", default=False)
+
+
+@contextmanager
+def no_live_writes() -> Iterator[None]:
+    """While the app's code runs for a replay, a request of its own would be real, or wait for our locks."""
+    token = _REPLAYING.set(True)
+    try:
+        yield
+    finally:
+        _REPLAYING.reset(token)
+
+
+def refuse_at_replay() -> None:
+    if _REPLAYING.get():
+        raise SetupError(
+            "app.execute would write for real during a replay. Use ctx.execute or ctx.after_commit, "
+            "or skip it if ctx.replaying."
+        )
 
 
 class LiveCall(Call):

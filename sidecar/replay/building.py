@@ -1,6 +1,5 @@
 """Builds a scope from the log, and compares it with the live rows."""
 
-from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ from sidecar.replay.folding import Folder, as_recorded, from_images
 from sidecar.replay.records import Reader, Record
 from sidecar.replay.report import Report
 from sidecar.replay.rerunning import NeedsWorkspace
-from sidecar.replay.running import Code, CodeRunner
+from sidecar.replay.running import Code, CodeRunner, allowed_until
 from sidecar.replay.scopes import Scope, names_in_full
 from sidecar.replay.spill import Row, States
 from sidecar.replay.survey import Survey, survey_row, survey_table
@@ -114,8 +113,17 @@ class Build:
             for page in self._counted(pages, "Replaying events"):
                 runner.run_page(page)
         survey.shared_keys |= folder.shared_keys()
-        self._report.notes += worded(runner.notes)
+        self._report.notes += runner.notes.worded() + ([] if code.images else self._out_of_reach())
         return survey, folder.states
+
+    def _out_of_reach(self) -> list[str]:
+        scope = self.scope
+        layouts = [scope.layouts[table].id for table in scope.tables]
+        return [
+            f"{scope.tables[table].name} is built from its baseline, event {baseline}. "
+            "The requests before that were not run again."
+            for table, baseline in run(self.connection, SQL["requests_before_baselines"], layouts)
+        ]
 
     def _meets_handlers(self, code: Code) -> bool:
         engine = code.engine
@@ -126,7 +134,7 @@ class Build:
         ]
         if code.images:
             return False
-        if not names or code.allow_other_tables:
+        if not names or code.allow_other_tables or allowed_until(self.connection).keys() & self.scope.tables:
             return bool(names)
         layouts = [self.scope.layouts[table].id for table in self.scope.tables]
         return bool(run(self.connection, SQL["meets_handlers"], names, layouts).rowcount)
@@ -146,7 +154,3 @@ class Build:
                 total = self._total()
             self.progress(stage, done, total and max(total, done))
         self._report.events = done
-
-
-def worded(notes: Counter[str]) -> list[str]:
-    return [f"{note} ({count} {'time' if count == 1 else 'times'})." for note, count in notes.items()]

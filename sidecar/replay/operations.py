@@ -11,11 +11,11 @@ from sidecar.log.events import REQUEST_EVENTS, CrudEvent
 from sidecar.log.points import Point, last_event_at
 from sidecar.replay.applying import Applier
 from sidecar.replay.asides import NOW, Aside, Asides
-from sidecar.replay.building import Build, worded
+from sidecar.replay.building import Build
 from sidecar.replay.chains import first_versions
 from sidecar.replay.findings import Findings
 from sidecar.replay.folding import Folder
-from sidecar.replay.masks import masking_notes
+from sidecar.replay.masks import masking_notes, unrestored_notes
 from sidecar.replay.records import Reader, Record
 from sidecar.replay.report import Report
 from sidecar.replay.rerunning import NeedsWorkspace, stopped
@@ -41,6 +41,7 @@ def verify(
             _, by_code = Build(connection, scope, progress, code).run()
             # A write that bypassed the log is a finding even if today's code happens to agree with it.
             report = by_code if by_code.differences or not report.differences else report
+        report.uncompared = scope.uncompared
         report.problems += check_chain(connection, anchor=anchor, progress=progress)
         if _is_restoring(connection):
             report.problems.append("A replay into this database has not finished. Run it again.")
@@ -67,11 +68,15 @@ class Replay:
                 refuse_drift(scope)
             aside = self._aside(connection, scope)
             findings, report = Build(connection, scope, self.progress, self.code, aside).run()
+            report.uncompared = scope.uncompared
+            if _is_restoring(connection):  # The rows that it brings count, as well as those that are there.
+                report.rows += sum(live is None for *_, live, _ in findings.differences.raw())
             report.notes += _erasures(connection, scope, aside) + (
                 [] if aside else _removals(connection, scope)
             )
             if aside and not _is_restoring(connection):
                 report.notes += masking_notes(connection, findings, after=aside.after, sql=aside.sql)
+                report.notes += unrestored_notes(connection, findings, aside)
             else:
                 report.notes += masking_notes(connection, findings)
             if not self.dry_run:
@@ -89,7 +94,8 @@ class Replay:
         if restoring and self.key is not ...:
             raise ReplayError("A replay into this database has not finished. Run it again, for whole tables.")
         applier = Applier(connection, findings, report, self.progress, restoring)
-        applier.apply("Replay", {"set_aside": aside.stored()} if aside else None)
+        context = _permission(self.code) | ({"set_aside": aside.stored()} if aside else {})
+        applier.apply("Replay", context or None)
         applier.advance_sequences(findings.tables.values(), past_deleted=restoring)
         if restoring:
             run(connection, "UPDATE sidecar.origin SET restoring = false")
@@ -155,15 +161,19 @@ def _replay_event(
         for table in scope.tables:
             for key, state in folder.states.of_table(table):
                 findings.add(table, key, state.built, state.folded, state.folded, event_id)
-        report = Report(1, len(record.changes), findings.differences, notes=worded(runner.notes))
+        report = Report(1, len(record.changes), findings.differences, notes=runner.notes.worded())
         report.notes += masking_notes(connection, findings, [event_id] if record.type == "Sql" else [])
         attribute(connection, user)
         applier = Applier(connection, findings, report, no_progress)
-        applier.apply("Replay", {"reran": event_id})
+        applier.apply("Replay", _permission(code) | {"reran": event_id})
         applier.advance_sequences(
             [scope.tables[id] for id in {c.table for c in record.changes}], past_deleted=False
         )
     return report
+
+
+def _permission(code: Code | None) -> dict[str, Any]:
+    return {"other_tables": True} if code and code.allow_other_tables else {}
 
 
 def _live_states(connection: Connection, scope: Scope, record: Record) -> States:

@@ -1,6 +1,5 @@
 """Takes each event through today's code, or through its images where that is the rule."""
 
-from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from sidecar.log.events import REQUEST_EVENTS
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.calls import Call
 from sidecar.pipeline.engine import Engine
+from sidecar.pipeline.live import no_live_writes
 from sidecar.replay.asides import is_pinned
 from sidecar.replay.chains import changed_places
 from sidecar.replay.coercion import Coercer
@@ -20,6 +20,7 @@ from sidecar.replay.deriving import Deriver, Writes
 from sidecar.replay.folding import Folder, Outcome, as_recorded, from_images
 from sidecar.replay.handlers import Handlers, NotRerunnable
 from sidecar.replay.intents import Calling, Intent, Intents, claimed_columns, own_changes
+from sidecar.replay.notes import Notes
 from sidecar.replay.reconciling import Reconciled, agrees
 from sidecar.replay.records import Change, Reader, Record
 from sidecar.replay.rerunning import NeedsWorkspace, Rerunner, stopped
@@ -56,18 +57,20 @@ class _InWorkspace:
 _Prepared = Intent | _InWorkspace | None
 
 
+def allowed_until(connection: Connection) -> dict[int, int]:
+    """For each table, the id up to which a request may write it without having done so live."""
+    return dict(run(connection, SQL["allowed_until"]).fetchall())
+
+
 class CodeRunner:
     def __init__(
         self, connection: Connection, code: Code, scope: Scope, reader: Reader, folder: Folder
     ) -> None:
-        self.notes: Counter[str] = Counter()
-        self._connection, self._code, self._scope, self._reader, self._folder = (
-            connection,
-            code,
-            scope,
-            reader,
-            folder,
-        )
+        self.notes = Notes()
+        self._note = self.notes.add
+        self._connection, self._code, self._scope = connection, code, scope
+        self._reader, self._folder = reader, folder
+        self._allowed_until = allowed_until(connection)
         self._triggers, self._coercer = Triggers(connection), Coercer(connection)
         self._rerunner = Rerunner(connection, code.engine, code.database, scope, reader)
         self._deriver = Deriver(scope.every_table, self._triggers, self._note)
@@ -88,6 +91,7 @@ class CodeRunner:
         self._folder.watcher, self._streamed = self.handlers.workspace, scope.every_table
         return self.handlers
 
+    @no_live_writes()
     def run_page(self, records: list[Record]) -> None:
         folder, record = self._folder, None
         try:
@@ -107,6 +111,7 @@ class CodeRunner:
         except Exception as error:
             raise (stopped(record, error) if record else error) from error
 
+    @no_live_writes()
     def run_again(self, at: Record, record: Record, rows: Collection[Row] | None = None) -> None:
         """Runs an event out of its turn, on the rows as they are built by now."""
         try:
@@ -123,11 +128,9 @@ class CodeRunner:
         except Exception as error:
             raise stopped(record, error) from error
 
-    def _note(self, text: str) -> None:
-        self.notes[text] += 1
-
     def _prepare(self, record: Record) -> _Prepared:
         """None if the event's images stand."""
+        self.notes.event = record.id
         rerunner, images = self._rerunner, self._code.images
         record = self._reader.whole(record)
         context = rerunner.context_of(record)
@@ -175,6 +178,7 @@ class CodeRunner:
             return None
 
     def _run(self, record: Record, request: _Prepared, fold: Callable[..., None], at: Record) -> None:
+        self.notes.event = record.id
         if self._code.images and record.type in REQUEST_EVENTS:
             fold(self._as_written(self._reader.whole(record)))
         elif request is None:
@@ -273,10 +277,10 @@ class CodeRunner:
         for table in set(written) - {change.table for change in record.changes}:
             if record.id <= self._scope.layouts[table].since_event:
                 raise NotRerunnable(f"writes {self._scope.every_table[table].name}, whose baseline is later")
-            if not self._code.allow_other_tables:
+            if not self._code.allow_other_tables and record.id > self._allowed_until.get(table, 0):
                 raise ReplayError(
-                    f"today's code would write {self._scope.every_table[table].name}, "
-                    "which the event did not. If that is meant, pass --allow-other-tables"
+                    f"today's code would write {self._scope.every_table[table].name}, which the event "
+                    "did not. If that is meant, pass --allow-other-tables (allow_other_tables=True)"
                 )
 
     def _pass_replay(self, record: Record) -> None:

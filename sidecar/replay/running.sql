@@ -26,3 +26,8 @@ SELECT other.id FROM unnest($2::integer[], $3::text[]) wanted (table_id, key)
 JOIN sidecar.change c USING (table_id, key) JOIN sidecar.event other ON other.token = c.token
 JOIN sidecar.event e ON e.id = $1::bigint
 WHERE other.id < e.id AND other.event_date >= e.transaction_began AND other.xid <> e.xid LIMIT 1;
+
+-- name: allowed_until
+-- A replay that was allowed other tables has settled that for the events before it.
+SELECT c.table_id, max(e.id) FROM sidecar.event e JOIN sidecar.change c ON c.token = e.token
+WHERE e.event_type = 'Replay' AND e.context ->> 'other_tables' IS NOT NULL GROUP BY 1;

@@ -30,6 +30,10 @@ def record_request(
         if changed := _assigned(request, declaration, given):
             context["input"] = _packed(values, declaration, hidden, max_depth, context)
             context["assigned"] = list(changed)
+            # A default that was changed in place still does not count as given.
+            unset = request.__dict__.keys() - request.__pydantic_fields_set__
+            if keys := changed.keys() & _by_key(request, declaration, unset).keys():
+                context["unset"] = sorted(keys)
             values = {**values, **changed}
     body, types = _packed(values, declaration, hidden, max_depth, context)
     if types:
@@ -101,9 +105,10 @@ def rebuild_request(declaration: Declaration, body: Json, context: Json, version
         # Neither of these went through a validator when the request was live.
         if key in values and (key in made or key in assigned):
             request.__dict__[field.name] = values[key]
-            (request.model_fields_set.add if key in assigned else request.model_fields_set.discard)(
-                field.name
-            )
+            if key in assigned and key not in context.get("unset", ()):
+                request.model_fields_set.add(field.name)
+            else:
+                request.model_fields_set.discard(field.name)
     return request
 
 
@@ -122,5 +127,10 @@ def _upcast(declaration: Declaration, values: Json, version: int) -> Any:
     upcasters = declaration.options.get("upcasters", {})
     for step in range(version, declaration.version):
         if step in upcasters:
-            values = upcasters[step](dict(values))
+            try:
+                values = dict(upcasters[step](dict(values)))
+            except Exception as error:
+                raise ReplayError(
+                    f"upcaster {step} did not return a body ({type(error).__name__}: {error})"
+                ) from error
     return values

@@ -119,7 +119,9 @@ def test_images_leave_out_a_request_whose_row_plain_sql_made(app, db):
     with pytest.raises(sc.ReplayError, match="guest 9, which is not there"):
         app.replay(requests_only=True)
     report = app.replay(requests_only=True, images=True)
-    assert report.notes == ["PatchGuest changes a row that is not there, so it was left out (1 time)."]
+    assert [note.split(" (event ")[0] for note in report.notes] == [
+        "PatchGuest changes a row that is not there, so it was left out"
+    ]
     assert db.execute("SELECT max(id) FROM guest").fetchone() == (3,)
     assert_settled(app, db)
 
