@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from sidecar.catalog.images import MASKED
 from sidecar.commands.options import command, format_option, key_argument, user_option, yes_option
 from sidecar.commands.output import write_json
 from sidecar.commands.parameters import POINT
@@ -71,8 +72,8 @@ def erase(
 ) -> None:
     """Remove a row's values in these columns from every body and image, for good.
 
-    First delete the row, or set the columns to NULL or to a stand-in. Seals stay valid. Backups, WAL,
-    exports and archives are out of reach.
+    First delete the row, or set the columns to NULL or to a stand-in, unless they are masked. Seals stay
+    valid. Backups, WAL, exports and archives are out of reach.
     """
 
     def attempt(dry_run: bool) -> "Erasure":
@@ -95,7 +96,10 @@ def _describe(erasure: "Erasure", columns: tuple[str, ...]) -> None:
         f"Erased {what}. Event {erasure.event_id} records it." if erasure.event_id else f"Would erase {what}."
     )
     for column, value in erasure.kept.items():
-        say(f"The live row's {column} stays, in the table and in the log: {value}")
+        if value == MASKED:
+            say(f"The live row's {column} stays in the table. It is masked, so the log does not need it.")
+        else:
+            say(f"The live row's {column} stays, in the table and in the log: {value}")
     if erasure.elsewhere:
         events = ", ".join(map(str, erasure.elsewhere))
         say(f"The same text remains in other rows, columns or fields. `sidecar show` these events: {events}")

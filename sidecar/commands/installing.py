@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import click
 
 from sidecar.commands.exits import DIFFERENCES, FINE
-from sidecar.commands.options import command, format_option
+from sidecar.commands.options import command, format_option, yes_option
 from sidecar.commands.output import Paint, table_lines, wrapped, write_json, write_lines
 from sidecar.commands.target import Target
-from sidecar.commands.terminal import counted, progress_bar, say
+from sidecar.commands.terminal import confirm, counted, progress_bar, say
 from sidecar.schema.migrations import has_schema, install_script
 from sidecar.schema.status import Status, TableStatus
 
@@ -36,13 +36,16 @@ def install(target: Target, print_only: bool) -> None:
 
 @command("sidecar export > log.jsonl && sidecar uninstall --drop-events")
 @click.option("--drop-events", is_flag=True, help="Destroy the recorded history too, for good.")
-def uninstall(target: Target, drop_events: bool) -> None:
+@yes_option
+def uninstall(target: Target, drop_events: bool, yes: bool) -> None:
     """Take the log and its triggers out. Your tables and their rows stay.
 
-    A log that holds events is refused, unless you pass --drop-events.
+    A log that holds events is refused, unless you pass --drop-events, which asks first.
     """
     with target.database() as connection:
         was_installed = has_schema(connection)
+    if drop_events and was_installed:
+        confirm("Destroy the recorded history? This cannot be undone.", yes)
     target.app.uninstall(drop_events=drop_events, connection=target.connection)
     say("Sidecar is uninstalled." if was_installed else "Sidecar is not installed in this database.")
 

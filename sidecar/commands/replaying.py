@@ -16,6 +16,7 @@ from sidecar.commands.reports import write_report
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import confirm, counted, progress_bar, say
 from sidecar.replay.report import Report
+from sidecar.replay.restoring import holds_tracked_rows
 from sidecar.requests.rules import User
 
 dry_run_option = click.option(
@@ -50,6 +51,7 @@ def verify(target: Target, tables: Sequence[str], replay: bool, format: str, **o
     found = [
         *([counted(len(report.differences), "row differs", "rows differ")] if report.differences else []),
         *([counted(len(report.problems), "problem")] if report.problems else []),
+        *([f"{counted(len(report.uncompared), 'table')} NOT compared"] if report.uncompared else []),
     ]
     say(f"FAILED: {' and '.join(found)} ({_extent(report)}).")
     if report.differences and not report.problems and not replay:
@@ -97,15 +99,16 @@ def replay(
                 table, key, dry_run=dry_run, progress=progress, connection=target.connection, **options
             )
 
-    if options["into"] and not dry_run:  # No live row is at stake, so there is nothing to ask.
+    into = options["into"]
+    if into and not dry_run and not holds_tracked_rows(into):  # There is nothing to lose, or to ask.
         report = attempt(dry_run=False)
         write_report(report, format, fills=True)
         say(f"Rebuilt in the other database ({_extent(report)}).")
         return FINE if report.ok else DIFFERENCES
     if table is None:
         target.mention_others()
-    fills = bool(options["into"] or options["source"])
-    return _change_rows(attempt, dry_run=dry_run, yes=yes, format=format, fills=fills)
+    fills = bool(into or options["source"])
+    return _change_rows(attempt, dry_run=dry_run, yes=yes, format=format, fills=fills, elsewhere=bool(into))
 
 
 @command("sidecar revert 42", "sidecar revert 42 --transaction --dry-run")
@@ -126,7 +129,13 @@ def revert(
 
 
 def _change_rows(
-    attempt: Callable[..., Report], *, dry_run: bool, yes: bool, format: str, fills: bool = False
+    attempt: Callable[..., Report],
+    *,
+    dry_run: bool,
+    yes: bool,
+    format: str,
+    fills: bool = False,
+    elsewhere: bool = False,
 ) -> int:
     """`fills` is for loading a log into a database, which is work to do even if it has no rows."""
     plan = None
@@ -139,7 +148,8 @@ def _change_rows(
         # With --format json, stdout is kept for the one report of what was done.
         with redirect_stdout(sys.stderr if format == "json" else sys.stdout):
             write_report(plan, "table", is_plan=True, fills=fills)
-        confirm(f"Change {counted(len(plan.differences), 'row')}?", yes)
+        rows = counted(len(plan.differences), "row") + " in the other database" * elsewhere
+        confirm(f"Change {rows}?", elsewhere and not plan.differences)
     done = attempt(dry_run=False)
     as_shown = plan is not None and _digest(plan) == _digest(done)
     if plan is not None and not as_shown:
@@ -156,6 +166,9 @@ def _digest(report: Report) -> int:
 
 
 def _plan_summary(plan: Report) -> str:
+    if plan.uncompared:
+        others = f" Of the other tables, {counted(len(plan.differences), 'row')} would change."
+        return f"Dry run: {', '.join(plan.uncompared)} NOT compared.{others if plan.differences else ''}"
     if not plan.differences:
         return f"Nothing to change ({_extent(plan)})."
     return f"Dry run: {counted(len(plan.differences), 'row')} would change ({_extent(plan)})."

@@ -46,6 +46,7 @@ def _json_lines(report: Report) -> Iterator[str]:
         "problems": report.problems,
         "notes": report.notes,
         "unlogged": [{"model": model, "model_id": key} for model, key in report.unlogged],
+        "uncompared": list(report.uncompared),
     }
     lines = json_array(map(_difference_json, _in_order(report.differences)))
     last = f'{json_line(head)[:-1]}, "differences": {next(lines)}'
@@ -81,7 +82,13 @@ def _text_lines(report: Report, is_plan: bool, fills: bool) -> Iterator[str]:
             yield f"and {counted(len(report.unlogged) - place, 'more such row')}"
             break
         yield paint(f"{model} {key} is left alone: a write to it was kept out of the log")
-    for sentences, colour in ((report.problems, "red"), (report.notes, "yellow")):
+    uncompared = [
+        f"The rows of {name} were NOT compared with the log, because its columns have changed. A write that "
+        f"bypassed the log would not show. Check them against `sidecar as-of {name} --at now`, then accept "
+        f"them with `sidecar baseline {name}`."
+        for name in report.uncompared
+    ]
+    for sentences, colour in ((report.problems + uncompared, "red"), (report.notes, "yellow")):
         yield from (paint(line, colour) for sentence in sentences for line in wrapped(sentence))
 
 

@@ -5,13 +5,15 @@ from typing import Any
 
 import click
 
+from sidecar.catalog.tables import Table, read_tables
 from sidecar.commands.options import command, user_option, yes_option
 from sidecar.commands.reports import write_report
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import confirm, counted, progress_bar, say
 from sidecar.log.reading import read_event
+from sidecar.replay.report import Report
 from sidecar.requests.rules import User
-from sidecar.schema.tracking import track_all
+from sidecar.schema.tracking import require_installed, track_all
 
 
 @command(
@@ -28,17 +30,81 @@ from sidecar.schema.tracking import track_all
 @click.option("--unignore", multiple=True, metavar="COL", help="Stop ignoring this column.")
 @click.option("--strict/--no-strict", default=None, help="Refuse a write that has no request or context.")
 @user_option
-def track(target: Target, tables: Sequence[str], every: bool, **options: Any) -> None:
+@yes_option
+def track(target: Target, tables: Sequence[str], every: bool, yes: bool, **options: Any) -> None:
     """Record every change to these tables. The rows that they hold now become a Baseline event.
 
     Repeat an option for each column. A table that is tracked already keeps the options that it has.
+    Changing its key or masks takes a new baseline, so it asks first if the rows may differ from the log.
     """
     if bool(tables) == every:
         raise click.UsageError("Name the tables, or pass --all, but not both.")
+    if every and (options["key"] or options["unmask"] or options["unignore"]):
+        raise click.UsageError("--key, --unmask and --unignore need the table's name, not --all.")
+    renewed = [table for table in _tracked(target, tables) if _needs_baseline(table, **options)]
+    if not yes:
+        _confirm_doubtful(target, [table.name for table in renewed])
     if every:
-        _track_all(target, **options)
+        _track_all(target, **{name: options[name] for name in ("mask", "ignore", "strict", "user")})
+    for name in tables:
+        _track_one(target, name, **options)
+    for table in renewed:
+        for column in _newly_masked(table, options["mask"]):
+            say(
+                f"The values of {table.name}.{column} that were recorded before stay in the log. "
+                f"`sidecar erase {table.name} KEY --column {column}` removes a row's."
+            )
+
+
+def _tracked(target: Target, names: Sequence[str]) -> list[Table]:
+    """Those of them that are tracked already, or with no names all that are."""
+    found: list[Table] = []
+    for name in names or (None,):
+        with target.database(name) as connection:
+            require_installed(connection)
+            found += read_tables(connection, name)
+    return found
+
+
+def _newly_masked(table: Table, mask: Sequence[str]) -> list[str]:
+    return [name for name in table.columns if name in mask and name not in table.masked]
+
+
+def _needs_baseline(
+    table: Table,
+    *,
+    key: Sequence[str],
+    mask: Sequence[str],
+    unmask: Sequence[str],
+    unignore: Sequence[str],
+    **_: Any,
+) -> bool:
+    return bool(unmask or unignore or _newly_masked(table, mask) or (key and list(key) != list(table.key)))
+
+
+def _confirm_doubtful(target: Target, tables: Sequence[str]) -> None:
+    doubtful = []
     for table in tables:
-        _track_one(target, table, **options)
+        report = _verify(target, table)
+        if report.differences or report.uncompared:
+            _show_accepted(table, report)
+            doubtful.append(table)
+    if doubtful:
+        say("These options take a new baseline, after which a write that bypassed the log no longer shows.")
+        confirm(f"Accept the live rows of {', '.join(doubtful)} as the truth?", False)
+
+
+def _verify(target: Target, table: str) -> Report:
+    with progress_bar() as progress:
+        return target.app.verify(table, progress=progress, connection=target.connection)
+
+
+def _show_accepted(table: str, report: Report) -> None:
+    write_report(report, "table")
+    if report.uncompared:
+        say(f"{table}: its rows were NOT compared with the log, and would all be accepted unchecked.")
+    else:
+        say(f"{table}: {counted(len(report.differences), 'row')} would be accepted against the log.")
 
 
 def _track_one(target: Target, table: str, **options: Any) -> None:
@@ -48,11 +114,7 @@ def _track_one(target: Target, table: str, **options: Any) -> None:
     say(f"Tracking {table}.{_baseline_text(target, table, event_id)}")
 
 
-def _track_all(
-    target: Target, *, key: Sequence[str], unmask: Sequence[str], unignore: Sequence[str], **options: Any
-) -> None:
-    if key or unmask or unignore:
-        raise click.UsageError("--key, --unmask and --unignore need the table's name, not --all.")
+def _track_all(target: Target, **options: Any) -> None:
     with target.database() as connection, progress_bar() as progress:
         progress("Tracking every table", 0, None)
         outcomes = track_all(connection, **options)
@@ -91,10 +153,7 @@ def baseline(target: Target, tables: Sequence[str], user: User | None, yes: bool
     Without --yes, it first lists what you would be accepting.
     """
     for table in () if yes else tables:
-        with progress_bar() as progress:
-            report = target.app.verify(table, progress=progress, connection=target.connection)
-        write_report(report, "table")
-        say(f"{table}: {counted(len(report.differences), 'row')} would be accepted against the log.")
+        _show_accepted(table, _verify(target, table))
     confirm(f"Accept the live rows of {', '.join(tables)} as the truth?", yes)
     for table in tables:
         with progress_bar() as progress:

@@ -48,6 +48,11 @@ class Columns:
         names = {known for layout in self._layouts for i, known in _named(layout) if i in ids}
         return Target(name, ids, names | {name, live or name}, live)
 
+    def is_masked(self, target: Target) -> bool:
+        layout = self._table.layout
+        names = {name for i, name in _named(layout) if i in target.ids}
+        return bool(names) and names <= set(layout.masked)
+
     def check_not_key(self, target: Target, versions: list[Version]) -> None:
         used = {self._table.layout.id, *(version.layout_id for version in versions)}
         for layout in reversed(self._layouts):

@@ -34,7 +34,7 @@ class Erasure:
     images: int
     """How many of each lost something."""
     kept: dict[str, str] = field(default_factory=dict)
-    """The values that the live row has in these columns. They stay, in the table and in the log."""
+    """The values that the live row has in these columns. They stay, in the table and unless masked in the log."""
     elsewhere: tuple[int, ...] = ()
     """Up to 100 events in which the same text remains, as another row's or another column's."""
 
@@ -112,13 +112,11 @@ class _Row:
             self.lineage = trace(connection, self.table, layouts, key)
             if self.lineage.live_key == live_key and (self._live or self.lineage == known):
                 break
+        self.kept = {name: cell for name, cell in self._live.items() if cell}
+        for target in filter(self._columns.is_masked, self.targets):
+            if self._live.pop(target.name, None):  # The log has no need of a masked value.
+                self.kept[target.name] = MASKED
         self.values = Values(cell for target in self.targets for cell in self._doomed_values(target))
-
-    @property
-    def kept(self) -> dict[str, str]:
-        masked = set(self.table.layout.masked)
-        live = {target.name: (self._live.get(target.name), target.names) for target in self.targets}
-        return {name: MASKED if names & masked else cell for name, (cell, names) in live.items() if cell}
 
     def _doomed_values(self, target: Target) -> set[str]:
         self._columns.check_not_key(target, self.lineage.versions)

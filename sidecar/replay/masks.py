@@ -7,8 +7,9 @@ from sidecar.catalog.images import MASKED, split_image
 from sidecar.catalog.tables import Table
 from sidecar.database.sessions import Connection
 from sidecar.errors import ReplayError
+from sidecar.replay.asides import Aside
 from sidecar.replay.findings import Findings
-from sidecar.replay.scopes import streamed
+from sidecar.replay.scopes import live_images, streamed
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
@@ -41,6 +42,28 @@ def masking_notes(
                 )
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = ["More rows have lost masked values."]
+    return notes
+
+
+def unrestored_notes(connection: Connection, findings: Findings, aside: Aside) -> list[str]:
+    """Names the rows that keep a masked value which an event that is set aside gave them."""
+    notes: list[str] = []
+    for table in (table for table in findings.tables.values() if table.masked):
+        given = table.id, table.layout_id, aside.after, aside.sql, aside.key
+        leaving = {
+            key for id, key, built, *_ in findings.differences.raw() if id == table.id and built is None
+        }
+        for page in streamed(connection, SQL["masked_updates"], *given):
+            if len(notes) <= _MOST_NOTES:
+                staying = dict(live_images(connection, table, [key for key, *_ in page])).keys() - leaving
+                notes += [
+                    f"{table.name} {key}: the masked {column} keeps its live value. Event {event} changed "
+                    "it, and the earlier value is not in the log. Set it again."
+                    for key, column, event in page
+                    if key in staying
+                ]
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = ["More rows keep masked values that were changed."]
     return notes
 
 

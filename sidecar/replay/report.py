@@ -42,6 +42,8 @@ class Report:
     """Whether the live rows were brought into line."""
     event_id: int | None = None
     """The Replay or Revert event that recorded the change, if there was one."""
+    uncompared: Sequence[str] = ()
+    """The tables whose rows were not compared, because their columns are no longer those in the log."""
 
     @property
     def ok(self) -> bool:

@@ -1,25 +1,49 @@
 """Replay into another database, or from another store: the log goes first, then the rows are built there."""
 
+import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import psycopg
 
-from sidecar.catalog.tables import read_table
+from sidecar.catalog.tables import read_table, read_tables
 from sidecar.database.pool import Pool
-from sidecar.database.sessions import Connection, transaction
+from sidecar.database.sessions import Connection, run, transaction
 from sidecar.errors import InvalidRequest
 from sidecar.log.store import EventStore
 from sidecar.log.transfer import copy_log, load_log
 from sidecar.replay.operations import Replay
 from sidecar.replay.report import Report
+from sidecar.schema.migrations import applied_versions
 
 
 def replay_into(job: Replay, source: Connection, dsn: str) -> Report:
     tables = None if job.table is None else [read_table(source, job.table).id]
-    return _restore(
-        job, dsn, lambda target: copy_log(source, target, table_ids=tables, progress=job.progress)
-    )
+
+    def load(target: Connection) -> None:
+        if _same_database(source, target):
+            raise InvalidRequest(
+                "--into names the database that the log is in. Name another, or leave --into out to "
+                "replay in place. Nothing was changed."
+            )
+        copy_log(source, target, table_ids=tables, progress=job.progress)
+
+    return _restore(job, dsn, load)
+
+
+def holds_tracked_rows(dsn: str) -> bool:
+    """Whether a replay into it has rows at stake. It refuses any untracked table that has rows."""
+    with _connected(dsn) as opened:
+        tables = read_tables(opened) if applied_versions(opened) else []
+        return any(run(opened, f"SELECT FROM {table.sql_name} LIMIT 1").rowcount for table in tables)
+
+
+def _same_database(one: Connection, other: Connection) -> bool:
+    """An advisory lock belongs to one database, whatever address, role or pooler leads there."""
+    query, lock = "SELECT pg_try_advisory_xact_lock($1::bigint)", secrets.randbits(63)
+    with one.transaction(force_rollback=True), other.transaction(force_rollback=True):
+        run(one, query, lock)
+        return not run(other, query, lock).fetchall()[0][0]
 
 
 def replay_from(job: Replay, store: EventStore, target: Pool | str) -> Report:

@@ -34,6 +34,8 @@ class Scope:
     key: str | None = None
     drift: list[str] = field(default_factory=list)
     broken_triggers: list[str] = field(default_factory=list)
+    uncompared: list[str] = field(default_factory=list)
+    """The names of those that would be in `tables` but for their columns."""
 
 
 @contextmanager
@@ -91,8 +93,10 @@ def _read_scope(connection: Connection, chosen: Collection[int], everything: boo
         if everything or table.id in chosen:
             for is_drift, finding in run(connection, SQL["problems"], table.id):
                 (scope.drift if is_drift else scope.broken_triggers).append(f"{table.name}: {finding}.")
-            if table.id in live.keys() - usable.keys() and not scope.drift:
-                scope.drift.append(f"{table.name}: its columns are not those in the log.")
+            if table.id in live.keys() - usable.keys():
+                scope.uncompared.append(table.name)
+                if not scope.drift:
+                    scope.drift.append(f"{table.name}: its columns are not those in the log.")
     if key is not ...:
         scope.key = canonical_key(connection, logged[next(iter(chosen))], key)
     return scope

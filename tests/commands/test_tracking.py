@@ -46,7 +46,10 @@ def test_commands_say_when_there_is_no_log(line, dsn, db):
 def test_uninstall_keeps_events_unless_told(booking, db):
     db.execute("INSERT INTO booking (guest) VALUES ('Ada')")
     assert "--drop-events" in sidecar("uninstall", status=2).err
-    sidecar("uninstall", "--drop-events")
+    assert "--yes" in sidecar("uninstall", "--drop-events", status=2).err
+    sidecar("uninstall", "--drop-events", stdin=Keyboard("n\n"), status=2)
+    assert event_types(db) == ["Sql"]
+    sidecar("uninstall", "--drop-events", "--yes")
     assert db.execute("SELECT to_regnamespace('sidecar'), count(*) FROM booking").fetchone() == (None, 1)
     assert "not installed" in sidecar("uninstall").err
 

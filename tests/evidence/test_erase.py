@@ -258,8 +258,7 @@ def test_it_follows_a_move_between_partitions_and_a_new_choice_of_key(app, db):
 def test_a_column_that_was_masked_later(app, db):
     write(db, "INSERT INTO person VALUES (1, 'Ann', %s)", SECRET)
     app.track("person", mask=["email"])
-    with pytest.raises(sc.Conflict):
-        app.erase("person", 1, ["email"])
+    assert app.erase("person", 1, ["email"], dry_run=True).images == 1
     write(db, "UPDATE person SET email = 'new@secret.example'")
     assert app.erase("person", 1, ["email"]).kept == {"email": "[masked]"}
     assert "secret" not in log_text(db)

@@ -157,7 +157,7 @@ def test_a_schema_only_restore_is_named_and_can_be_uninstalled(db, dsn, make_dat
         assert "without its rows" in value(restored, "SELECT problem FROM sidecar.problems()")
         assert "sidecar uninstall" in sidecar("install", "--dsn", copy, status=2).err
         assert "has events" in sidecar("uninstall", "--dsn", copy, status=2).err
-        for line in ("uninstall --drop-events", "install", "track t", "verify"):
+        for line in ("uninstall --drop-events --yes", "install", "track t", "verify"):
             sidecar(*line.split(), "--dsn", copy)
         assert events(restored) == [("Baseline", "t", None, 1)]
 

@@ -1,0 +1,109 @@
+"""Commands that could change or accept rows unawares ask first, and say what they could not do."""
+
+import psycopg
+import pytest
+from psycopg.conninfo import make_conninfo
+
+from tests.support.cli import Keyboard, last_event, sidecar
+from tests.support.rows import bypass
+
+TABLE = "CREATE TABLE t (id int PRIMARY KEY, v int NOT NULL, pw text)"
+
+
+@pytest.fixture(autouse=True)
+def table(db, dsn, monkeypatch):
+    monkeypatch.setenv("SIDECAR_DSN", dsn)
+    db.execute(f"{TABLE}; INSERT INTO t VALUES (1, 10, 'first-secret'), (2, 20, 'second-secret')")
+    sidecar("install")
+    sidecar("track", "t")
+
+
+def values(db):
+    return [v for (v,) in db.execute("SELECT v FROM t ORDER BY id")]
+
+
+def flat(done):
+    return " ".join((done.out + done.err).split())
+
+
+@pytest.mark.parametrize("flags", [[], ["--yes"], ["--dry-run"]])
+def test_replay_into_the_source_is_refused(db, dsn, flags):
+    db.execute("UPDATE t SET v = v + 1")
+    for spelling in (dsn, make_conninfo(dsn, application_name="other")):
+        said = sidecar("replay", "--into", spelling, "--until", 1, *flags, status=2).err
+        assert "--into names the database that the log is in" in said
+    assert values(db) == [11, 21]
+
+
+def test_replay_into_a_copy_with_rows_asks(db, make_database, tmp_path):
+    db.execute("UPDATE t SET v = v + 1")
+    (log := tmp_path / "log.jsonl").write_text(sidecar("export").out)
+    other = make_database()
+    with psycopg.connect(other, autocommit=True) as copy:
+        copy.execute(TABLE)
+        assert "(2 events, 2 rows)" in sidecar("replay", "--into", other).err
+        assert "Nothing to change" in sidecar("replay", "--into", other).err
+        for source in ([], ["--from", log]):
+            assert "--yes" in sidecar("replay", "--into", other, "--until", 1, *source, status=2).err
+        db.execute("UPDATE t SET v = 0 WHERE id = 1")
+        sidecar("replay", "--into", other, stdin=Keyboard("n\n"), status=2)
+        assert values(copy) == [11, 21]
+        assert "1 row in the other database?" in sidecar("replay", "--into", other, stdin=Keyboard("y\n")).err
+        assert values(copy) == [0, 21]
+        sidecar("replay", "--into", other, "--until", 1, "--yes")
+        assert values(copy) == [10, 20]
+
+
+@pytest.mark.parametrize(
+    ("line", "status"), [("verify", 1), ("replay --dry-run", 1), ("baseline t", 2), ("track t --mask pw", 2)]
+)
+def test_rows_that_drift_keeps_from_being_compared_are_said_to_be(db, line, status):
+    bypass(db, "t", "UPDATE t SET v = 99 WHERE id = 1")
+    db.execute("ALTER TABLE t ADD COLUMN extra int")
+    done = sidecar(*line.split(), status=status)
+    assert "NOT compared" in done.err
+    assert "`sidecar baseline t`" in flat(done)
+    assert "Nothing to change" not in done.err
+    assert "0 rows would" not in done.err
+    assert sidecar("verify", "--format", "json", status=1).json["uncompared"] == ["t"]
+    assert "99" not in sidecar("as-of", "t", "--at", "now").out
+
+
+@pytest.mark.parametrize("options", ["t --mask v", "--all --mask v", "t --key v", "t --unmask pw"])
+def test_track_asks_before_its_baseline_accepts_a_bypass(db, options):
+    sidecar("track", "t", "--mask", "pw")
+    bypass(db, "t", "UPDATE t SET v = 99 WHERE id = 1")
+    sidecar("track", "t", "--mask", "pw", "--key", "id", "--strict")
+    before = last_event(db)
+    assert "expected 10, actual 99" in sidecar("track", *options.split(), status=2).out
+    assert last_event(db) == before
+    sidecar("track", *options.split(), "--yes")
+    sidecar("verify")
+
+
+def test_a_column_masked_later_can_be_erased_while_the_row_holds_it(db):
+    assert "recorded before stay in the log" in sidecar("track", "t", "--mask", "pw").err
+    assert "stay in the log" not in sidecar("track", "t", "--mask", "pw").err
+    sidecar("exec", "PatchT", '{"id": 1, "v": 11}')
+    sidecar("seal")
+    assert "stays in the table. It is masked" in sidecar("erase", "t", 1, "--column", "pw", "--yes").err
+    log = sidecar("export").out
+    assert ("first-secret" in log, "second-secret" in log) == (False, True)
+    sidecar("verify", "--replay")
+    sidecar("replay", "--yes")
+    assert db.execute("SELECT v, pw FROM t WHERE id = 1").fetchone() == (11, "first-secret")
+
+
+def test_a_rewind_says_that_a_masked_value_stays(db):
+    sidecar("track", "t", "--mask", "pw")
+    point = last_event(db)
+    db.execute("UPDATE t SET pw = 'new'")
+    db.execute("INSERT INTO t VALUES (3, 30, 'a'); UPDATE t SET pw = 'b' WHERE id = 3")
+
+    def noted(*options, status=0):
+        notes = sidecar("replay", "t", *options, "--dry-run", "--format", "json", status=status).json["notes"]
+        return [note.split(":")[0] for note in notes if "pw keeps its live value" in note]
+
+    assert noted(1, "--until", point) == ["t 1"]
+    assert noted("--requests-only", status=1) == ["t 1", "t 2"]
+    assert noted("--until", last_event(db)) == []
