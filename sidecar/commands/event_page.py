@@ -6,7 +6,7 @@ from importlib.resources import files
 from itertools import chain, islice
 
 from sidecar.commands.cells import changed_cells
-from sidecar.commands.event_text import VERBS, row_name, title, when, who, without_changes
+from sidecar.commands.event_text import row_name, title, verb, when, who, without_changes
 from sidecar.log.events import RowChange
 from sidecar.log.store import Entry
 from sidecar.rendering import html_dump, printable
@@ -37,7 +37,7 @@ def _event(entry: Entry, most_rows: int | None) -> Iterator[str]:
     changes, shown = iter(entry.changes), False
     for change in islice(changes, most_rows):
         shown = True
-        yield _change(change)
+        yield _change(change, verb(event, change))
     if not shown:
         yield f"<p>{_text(without_changes(event))}</p>"
     elif next(changes, None):
@@ -45,15 +45,14 @@ def _event(entry: Entry, most_rows: int | None) -> Iterator[str]:
     yield "</article>"
 
 
-def _change(change: RowChange) -> str:
+def _change(change: RowChange, done: str) -> str:
     sides = [side for side, image in (("old", change.old), ("new", change.new)) if image is not None]
     cells = [
         {"column": cell.column + " (erased)" * (cell.column in change.erased)}
         | {side: getattr(cell, side) for side in sides}
         for cell in changed_cells(change)
     ]
-    verb = VERBS[change.operation]
-    heading = f'<h3><span class="{verb}">{verb}</span> {_text(row_name(change))}</h3>'
+    heading = f'<h3><span class="{done}">{done}</span> {_text(row_name(change))}</h3>'
     return heading + (html_dump(cells) if cells else "")
 
 

@@ -10,8 +10,13 @@ from sidecar.commands.output import Paint
 from sidecar.log.events import CrudEvent, RowChange
 from sidecar.log.store import Entry
 
-VERBS = {"INSERT": "created", "UPDATE": "changed", "DELETE": "deleted", "TRUNCATE": "emptied"}
+_VERBS = {"INSERT": "created", "UPDATE": "changed", "DELETE": "deleted", "TRUNCATE": "emptied"}
 _COLOURS = {"INSERT": "green", "UPDATE": "cyan", "DELETE": "red", "TRUNCATE": "red"}
+
+
+def verb(event: CrudEvent, change: RowChange) -> str:
+    """A Baseline's rows were there already."""
+    return "recorded" if event.event_type == "Baseline" else _VERBS[change.operation]
 
 
 def title(event: CrudEvent) -> str:
@@ -57,7 +62,7 @@ def summary_lines(paint: Paint, entry: Entry, most_rows: int | None) -> Iterator
     changes, shown = iter(entry.changes), False
     for change in islice(changes, most_rows):
         shown = True
-        yield from _change_lines(paint, change, whole=False)
+        yield from _change_lines(paint, event, change, whole=False)
     if not shown:
         yield f"  {paint(without_changes(event))}"
     elif next(changes, None):
@@ -87,11 +92,11 @@ def detail_lines(paint: Paint, entry: Entry) -> Iterator[str]:
             yield f"{paint(f'{name:<11}', dim=True)}  {paint(str(fact))}"
     for change in entry.changes:
         yield ""
-        yield from _change_lines(paint, change, whole=True)
+        yield from _change_lines(paint, event, change, whole=True)
 
 
-def _change_lines(paint: Paint, change: RowChange, *, whole: bool) -> Iterator[str]:
-    yield f"  {paint(VERBS[change.operation], _COLOURS[change.operation])} {paint(row_name(change))}"
+def _change_lines(paint: Paint, event: CrudEvent, change: RowChange, *, whole: bool) -> Iterator[str]:
+    yield f"  {paint(verb(event, change), _COLOURS[change.operation])} {paint(row_name(change))}"
     cells = [
         cell
         for cell in changed_cells(change)

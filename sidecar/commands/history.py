@@ -31,7 +31,7 @@ _ROWS_SHOWN = {"table": 5, "html": 100}
 )
 @click.argument("table", required=False)
 @key_argument()
-@click.option("--user", metavar="ID|NAME", help="Only this user's events.")
+@click.option("--user", metavar="ID|NAME", help="Only this app user's events. It is not the database role.")
 @click.option("--type", metavar="TYPE", help="Only this event type (Patch, Sql) or request type.")
 @click.option("--since", type=POINT, help="From this event or time on.")
 @click.option("--until", type=POINT, help="Up to and including this event or time.")
@@ -61,7 +61,7 @@ def history(
             selection = replace(selection, limit=_EVENTS_ON_A_TERMINAL)
         with closing(read_entries(connection, _newest(connection, selection))) as entries:
             if format == "table":
-                _write_log(entries, most_rows)
+                _write_log(entries, most_rows, selection)
             elif format == "html":
                 write_lines(page_lines(_heading(selection), entries, most_rows))
             else:
@@ -85,7 +85,7 @@ def _newest(connection: Connection, selection: Selection) -> Selection:
     return replace(selection, after=min((entry.head.id for entry in heads), default=1) - 1)
 
 
-def _write_log(entries: Iterable[Entry], most_rows: int | None) -> None:
+def _write_log(entries: Iterable[Entry], most_rows: int | None, selection: Selection) -> None:
     paint, empty = Paint(), True
     for entry in entries:
         write_lines([] if empty else [""])
@@ -93,6 +93,8 @@ def _write_log(entries: Iterable[Entry], most_rows: int | None) -> None:
         empty = False
     if empty:
         say("No event matches.")
+        if selection.user is not None:
+            say("--user is the app's user, not the database role, which is db_user in --format json or csv.")
 
 
 def _heading(selection: Selection) -> str:

@@ -41,6 +41,14 @@ def is_lost_connection(error: psycopg.Error) -> bool:
     return isinstance(error, psycopg.OperationalError) and (state is None or state[:3] in ("080", "57P"))
 
 
+def _is_about_the_log(message: str) -> bool:
+    """The server names a table without its schema."""
+    names = (
+        "event|change|layout|tracked|model|origin|seal|sealed_event|unlogged|sighting|crud_event|row_change"
+    )
+    return bool(re.fullmatch(f"permission denied for (table|view) ({names})", message))
+
+
 def translate(error: psycopg.Error, *, subject: str = "", discreet: bool = False) -> errors.SidecarError:
     """`discreet` leaves out the parts of the server's error that can quote values."""
     state, diag = error.sqlstate or "", error.diag
@@ -58,6 +66,11 @@ def translate(error: psycopg.Error, *, subject: str = "", discreet: bool = False
         return errors.Forbidden(
             f"{message}, and this command must see every row. Use a role with BYPASSRLS, "
             "or the owner of a table that does not force row-level security."
+        )
+    if state == "42501" and _is_about_the_log(message):
+        return errors.Forbidden(
+            f"{message}. If this role should read the log, its owner can allow that: "
+            "SELECT sidecar.grant_read('the role'). Changing the log takes the owner."
         )
     if state == "25P02":
         return errors.SetupError(

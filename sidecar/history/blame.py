@@ -101,12 +101,14 @@ def _may_hold(cells: Cells, column: int, cell: str | None) -> bool:
 
 
 def _changed(step: Step, column: int) -> bool | None:
-    """None if an erasure has removed the evidence."""
+    """None if an erasure has removed the evidence, or a mask has hidden it."""
     if step.before is None or column in step.masked_changed:
         return True
     before, after = step.before.get(column, Hidden.UNKNOWN), step.after[column]
     if step.is_baseline:
         return not _may_hold(step.before, column, after)
     if before is Hidden.ERASED and after is Hidden.ERASED:
+        return None
+    if step.reinserted and before is Hidden.MASKED and after is Hidden.MASKED:
         return None
     return before != after

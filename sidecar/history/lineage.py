@@ -25,6 +25,8 @@ class Step:
     """None if the row's history begins here."""
     after: Cells
     masked_changed: frozenset[int]
+    reinserted: bool = False
+    """Recorded as a delete and an insert, which do not say whether a masked value changed."""
 
 
 @dataclass(frozen=True)
@@ -91,10 +93,14 @@ class _Walk:
         masked: set[int] = set()
         change: _Change | None = last
         before: Cells | None = None
+        reinserted = False
         while change:
             used.add(change.position)
             masked |= change.masked_changed
             before, moved = change.old, change.old_key
+            if before is None and (departure := self._departure(change)):
+                before, reinserted = departure.old, True
+                moved = None if departure.key == self._key else departure.key
             if moved is not None:
                 self.close()
                 self._key, self._events = moved, _events_of_key(self.past, moved, last.event_id)
@@ -105,9 +111,18 @@ class _Walk:
                 change = None
         if before is None and any(other.new is None for other in changes):
             # Deleted and inserted again, which is also how a row moves between partitions.
-            before = next(iter(self._held_before(last.event_id)), None)
+            before, reinserted = next(iter(self._held_before(last.event_id)), None), True
         self._cells = before or {}
-        return Step(last.event_id, last.is_baseline, before, last.new or {}, frozenset(masked))
+        return Step(last.event_id, last.is_baseline, before, last.new or {}, frozenset(masked), reinserted)
+
+    def _departure(self, insert: _Change) -> _Change | None:
+        """The other half, if this insert ends a move between partitions."""
+        layout = self.past.table.layout
+        given = layout.table_id, layout.id, insert.event_id, insert.position
+        for key, position in run(self.past.connection, SQL["moved_from"], *given).fetchall():
+            with closing(_events_of_key(self.past, key, insert.event_id)) as events:
+                return next(change for change in next(events) if change.position == position)
+        return None
 
     def _held_before(self, event_id: int) -> list[Cells]:
         return [version.cells for version in self.past.written_versions(self._key, event_id - 1)]

@@ -14,7 +14,7 @@ from sidecar.catalog.images import split_image
 from sidecar.database.sessions import Connection, run
 from sidecar.errors import InvalidRequest, NotFound
 from sidecar.log.layouts import LoggedTable, canonical_key, logged_table, read_layouts
-from sidecar.log.points import Point
+from sidecar.log.points import Point, missing_event
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
@@ -70,8 +70,13 @@ class Past:
     def at(cls, connection: Connection, table: str, point: Point | None) -> "Past":
         """With no point, the present."""
         logged = logged_table(connection, table)
-        with _refusals(connection):
-            found = run(connection, SQL["point"], logged.id, *_event_or_time(point)).fetchall()[0]
+        try:
+            with _refusals(connection):
+                found = run(connection, SQL["point"], logged.id, *_event_or_time(point)).fetchall()[0]
+        except NotFound as error:
+            if isinstance(point, int) and str(error).startswith("There is no event"):
+                raise missing_event(connection, point) from None
+            raise
         return cls(connection, logged, *found)
 
     def model_id(self, key: object) -> str:

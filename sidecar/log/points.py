@@ -4,7 +4,9 @@ from datetime import datetime
 
 from sidecar.database.sessions import Connection, run
 from sidecar.errors import InvalidRequest, NotFound
+from sidecar.sqlfile import statements_beside
 
+SQL = statements_beside(__file__)
 Point = int | datetime
 
 
@@ -17,5 +19,20 @@ def last_event_at(connection: Connection, point: Point) -> int:
     if not run(
         connection, "SELECT FROM sidecar.event WHERE id = $1::numeric::bigint", max(0, min(point, 2**62))
     ).rowcount:
-        raise NotFound(f"There is no event {point}. `sidecar history` lists the events.")
+        raise missing_event(connection, point)
     return point
+
+
+def pruned_until(connection: Connection) -> int:
+    """The last id that was pruned, which the checkpoint now has. 0 if none was."""
+    return int(run(connection, SQL["pruned_until"]).fetchall()[0][0])
+
+
+def missing_event(connection: Connection, event_id: int) -> NotFound:
+    if 0 < event_id <= (pruned := pruned_until(connection)):
+        return NotFound(
+            f"There is no event {event_id} any more: the events up to {pruned} were pruned to an archive."
+        )
+    earlier = run(connection, SQL["earlier"], max(0, min(event_id, 2**62))).fetchall()[0][0]
+    nearest = "" if earlier is None else f" The nearest earlier one is {earlier}."
+    return NotFound(f"There is no event {event_id}.{nearest} `sidecar history` lists the events.")

@@ -12,9 +12,10 @@ from psycopg.sql import SQL as Text
 from psycopg.sql import Composable, Composed, Literal
 
 from sidecar.database.sessions import Connection, run, snapshot
-from sidecar.errors import InvalidRequest, NotFound
+from sidecar.errors import InvalidRequest
 from sidecar.log.events import REQUEST_EVENTS, CrudEvent, RowChange
 from sidecar.log.layouts import canonical_key, logged_table, logged_tables, read_layouts
+from sidecar.log.points import missing_event
 from sidecar.log.rows import Row, change_from_row, event_from_row
 from sidecar.log.store import Entry, Selection
 from sidecar.sqlfile import statements_beside
@@ -39,7 +40,7 @@ def read_events(connection: Connection, selection: Selection) -> Generator[CrudE
 def read_event(connection: Connection, event_id: int, *, max_changes: int | None = None) -> CrudEvent:
     found = list(read_events(connection, Selection(since=event_id, until=event_id, max_changes=max_changes)))
     if not found:
-        raise NotFound(f"There is no event {event_id}. `sidecar history` lists the events.")
+        raise missing_event(connection, event_id)
     return found[0]
 
 

@@ -39,6 +39,11 @@ class Applier:
     def apply(self, event_type: str, context: Mapping[str, Any] | None) -> None:
         connection, findings = self.connection, self.findings
         self.report.applied = True
+        self._on_cascade = (
+            "Revert the events that wrote those rows first, or change them yourself."
+            if event_type == "Revert"
+            else "Take in their table too, or deal with them first."
+        )
         if not findings.differences and not findings.unrecorded:
             return
         tables = self._load()
@@ -174,7 +179,7 @@ class Applier:
                 advice = (
                     "Rows that trade unique values are deleted and inserted again: free those values first."
                     if reinserted
-                    else "Take in their table too, or deal with them first."
+                    else self._on_cascade
                 )
                 raise ReplayError(
                     f"The change would cascade into rows of {name} that are not part of it. "

@@ -8,7 +8,7 @@ from sidecar.database.sessions import Actor, Connection, Progress, attribute, no
 from sidecar.errors import InvalidRequest, NotFound, ReplayError
 from sidecar.evidence.seals import check_chain
 from sidecar.log.events import REQUEST_EVENTS, CrudEvent
-from sidecar.log.points import Point, last_event_at
+from sidecar.log.points import Point, last_event_at, missing_event
 from sidecar.replay.applying import Applier
 from sidecar.replay.asides import NOW, Aside, Asides
 from sidecar.replay.building import Build
@@ -117,16 +117,14 @@ class Replay:
 def replay_event(connection: Connection, event_id: int, code: Code, user: Actor | None) -> Report:
     found = run(connection, SQL["event"], event_id).fetchall()
     if not found:
-        raise NotFound(f"There is no event {event_id}. `sidecar history` lists the events.")
+        raise missing_event(connection, event_id)
     kind, names, current = found[0]
     if kind not in (*REQUEST_EVENTS, "Sql"):
         raise InvalidRequest(
             f"Event {event_id} is a {kind}, and only a request or an Sql event can be run by itself."
         )
     if not current:
-        raise ReplayError(
-            f"Event {event_id} is from before a table's last baseline, or the table is not tracked now."
-        )
+        raise ReplayError(why_out_of_reach(connection, event_id))
     if not names:
         return Report(events=1, applied=True, notes=[f"Event {event_id} changed no row."])
     try:
@@ -197,6 +195,16 @@ def _check_moved_rows(scope: Scope, record: Record, live: States) -> None:
         if row in moved and state and state.built is None:
             cause = f"it changes the key of {scope.tables[row[0]].name} {row[1]}, which is not there"
             raise stopped(record, ReplayError(cause))
+
+
+def why_out_of_reach(connection: Connection, event_id: int) -> str:
+    name, active, baseline = run(connection, SQL["out_of_reach"], event_id).fetchall()[0]
+    if not active:
+        return f"Event {event_id} wrote {name}, which is not tracked now."
+    return (
+        f"Event {event_id} is from before the last baseline of {name}, event {baseline}. "
+        f"`sidecar show {event_id}` has its old and new values."
+    )
 
 
 def refuse_drift(scope: Scope) -> None:

@@ -28,3 +28,10 @@ WHERE event_type = 'Erase' AND table_id = ANY ($1::integer[]) AND ($2::text IS N
 
 -- name: same_event
 SELECT FROM sidecar.event WHERE id = $1::bigint AND sidecar.transaction_id(xid, transaction_began) = $2::text;
+
+-- name: out_of_reach
+-- A table that event $1 wrote under a layout that is no longer in force.
+SELECT m.name, m.active, l.since_event
+FROM sidecar.event e JOIN sidecar.change c ON c.token = e.token
+JOIN sidecar.model m ON m.id = c.table_id JOIN sidecar.layout l ON l.id = m.layout_id
+WHERE e.id = $1::bigint AND NOT (m.active AND m.layout_id = c.layout_id) LIMIT 1;

@@ -9,14 +9,15 @@ import psycopg
 from sidecar.catalog.images import Cells, join_image, split_image
 from sidecar.catalog.tables import Table
 from sidecar.database.sessions import Actor, Connection, attribute, no_progress, run, snapshot
-from sidecar.errors import Conflict, InvalidRequest, NotFound, ReplayError
+from sidecar.errors import Conflict, InvalidRequest, ReplayError
+from sidecar.log.points import missing_event, pruned_until
 from sidecar.pipeline.engine import Engine
 from sidecar.replay.applying import Applier
 from sidecar.replay.chains import Net, changed_places, net_effects
 from sidecar.replay.deriving import Deriver
 from sidecar.replay.findings import Findings
 from sidecar.replay.masks import masking_notes
-from sidecar.replay.operations import refuse_drift
+from sidecar.replay.operations import refuse_drift, why_out_of_reach
 from sidecar.replay.records import Change
 from sidecar.replay.report import Report
 from sidecar.replay.scopes import live_images, locked_scope, streamed
@@ -89,15 +90,13 @@ class Revert:
     def _find_targets(self) -> tuple[list[int], list[str]]:
         """The events to undo, and the tables that they wrote."""
         found = run(self._connection, SQL["targets"], self._event_id, self._whole_transaction).fetchall()
-        if not found:
-            raise NotFound(f"There is no event {self._event_id}. `sidecar history` lists the events.")
+        if not found or self._event_id == pruned_until(self._connection):
+            raise missing_event(self._connection, self._event_id)
         for event, kind, _, current, split in found:
             if kind in ("Baseline", "Erase"):
                 raise InvalidRequest(f"Event {event} is a {kind}, which cannot be reverted.")
             if not current:
-                raise Conflict(
-                    f"Event {event} is from before a table's last baseline, or it is not tracked now."
-                )
+                raise Conflict(why_out_of_reach(self._connection, event))
             if split and self._whole_transaction:
                 raise Conflict(f"Part of the transaction of event {event} has been pruned.")
         return [row[0] for row in found], sorted({name for row in found for name in row[2] or ()})

@@ -107,3 +107,46 @@ def test_a_rewind_says_that_a_masked_value_stays(db):
     assert noted(1, "--until", point) == ["t 1"]
     assert noted("--requests-only", status=1) == ["t 1", "t 2"]
     assert noted("--until", last_event(db)) == []
+
+
+def test_a_baselines_rows_are_recorded_not_created():
+    assert "recorded t 1" in sidecar("history").out
+    assert "recorded t 1" in sidecar("show", 1).out
+    assert ">recorded</span> t 1" in sidecar("history", "--format", "html").out
+
+
+def test_history_says_that_a_role_is_no_user(db):
+    assert "not the database role" in sidecar("history", "--user", db.info.user).err
+
+
+def test_a_missing_event_is_explained(db, tmp_path):
+    with db.transaction(force_rollback=True):
+        db.execute("UPDATE t SET v = 0")
+    db.execute("UPDATE t SET v = 1")
+    for line in ("replay --until 2", "as-of t --at 2", "show 2", "revert 2"):
+        assert "no event 2. The nearest earlier one is 1." in sidecar(*line.split(), status=2).err
+    pruned = last_event(db)
+    db.execute("UPDATE t SET v = 2")
+    sidecar("prune", "--before", last_event(db), "--archive", tmp_path / "old.jsonl", "--yes")
+    for line in ("show 1", "revert 1", f"revert {pruned}", "replay --until 1"):
+        assert f"up to {pruned} were pruned" in sidecar(*line.split(), status=2).err
+
+
+def test_revert_says_why_it_cannot(db):
+    db.execute("INSERT INTO t VALUES (3, 30)")
+    event = last_event(db)
+    db.execute("CREATE TABLE child (t int REFERENCES t ON DELETE CASCADE); INSERT INTO child VALUES (3)")
+    assert "Revert the events that wrote those rows" in sidecar("revert", event, "--yes", status=2).err
+    sidecar("baseline", "t", "--yes")
+    assert f"last baseline of t, event {last_event(db)}" in sidecar("revert", event, status=2).err
+    sidecar("untrack", "t")
+    assert "wrote t, which is not tracked now" in sidecar("revert", event, status=2).err
+
+
+@pytest.mark.parametrize("line", ["history", "show 1", "blame t 1", "status", "export"])
+def test_a_role_that_may_not_read_the_log_is_told_of_the_grant(db, dsn, make_role, line):
+    role = make_role("reader")
+    arguments = [*line.split(), "--dsn", make_conninfo(dsn, user=role)]
+    assert "sidecar.grant_read" in sidecar(*arguments, status=2).err
+    db.execute("SELECT sidecar.grant_read(%s)", [role])
+    sidecar(*arguments)

@@ -98,6 +98,28 @@ def test_keys_swapped_over_two_statements(db):
         events(db, 2, at=moved_x)
 
 
+def test_a_move_between_partitions_that_changes_the_key_is_followed(db):
+    tracked(
+        db,
+        """CREATE TABLE item (id int PRIMARY KEY, a text, b text) PARTITION BY RANGE (id);
+        CREATE TABLE low PARTITION OF item FOR VALUES FROM (0) TO (10);
+        CREATE TABLE middle PARTITION OF item FOR VALUES FROM (10) TO (20);
+        CREATE TABLE rest PARTITION OF item DEFAULT""",
+        "mask => '{b}'",
+    )
+    first = write(db, "INSERT INTO item VALUES (1, 'x', 'y')")
+    second = write(db, "INSERT INTO item VALUES (2, 'x', NULL)")
+    moved = write(db, "UPDATE item SET id = id + 10")
+    assert events(db, 11) == {"id": moved, "a": first, "b": None}
+    assert events(db, 12) == {"id": moved, "a": second, "b": second}
+    third = write(db, "INSERT INTO item VALUES (22, 'x', NULL)")
+    back = write(db, "UPDATE item SET id = id - 10 WHERE id IN (12, 22)")
+    assert events(db, 2) == {"id": back, "a": second, "b": second}
+    assert events(db, 12) == {"id": back, "a": third, "b": third}
+    unpaired = write(db, "WITH d AS (DELETE FROM item RETURNING a) INSERT INTO item SELECT 5, min(a) FROM d")
+    assert set(events(db, 5).values()) == {unpaired}
+
+
 def test_a_move_between_partitions_is_one_row(db):
     tracked(
         db,

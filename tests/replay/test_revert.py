@@ -134,7 +134,7 @@ def test_what_the_log_does_not_know_blocks_it(app, db):
     with pytest.raises(sc.Conflict, match="item 1 is not as the log has it"):
         app.revert(event)
     app.track("item", mask=["price"])
-    with pytest.raises(sc.Conflict, match="before a table's last baseline"):
+    with pytest.raises(sc.Conflict, match="before the last baseline of item"):
         app.revert(event)
     with pytest.raises(sc.InvalidRequest, match="is a Baseline"):
         app.revert(event_ids(db)[-1])
