@@ -84,8 +84,8 @@ def _text_lines(report: Report, is_plan: bool, fills: bool) -> Iterator[str]:
         yield paint(f"{model} {key} is left alone: a write to it was kept out of the log")
     uncompared = [
         f"The rows of {name} were NOT compared with the log, because its columns have changed. A write that "
-        f"bypassed the log would not show. Check them against `sidecar as-of {name} --at now`, then accept "
-        f"them with `sidecar baseline {name}`."
+        f"bypassed the log would not show. Run `sidecar baseline {name}`, which without --yes first "
+        f"compares what it can. `sidecar as-of {name} --at now` shows the log's rows."
         for name in report.uncompared
     ]
     for sentences, colour in ((report.problems + uncompared, "red"), (report.notes, "yellow")):

@@ -11,6 +11,7 @@ from sidecar.commands.reports import write_report
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import confirm, counted, progress_bar, say
 from sidecar.log.reading import read_event
+from sidecar.replay.drifted import compare_unchanged
 from sidecar.replay.report import Report
 from sidecar.requests.rules import User
 from sidecar.schema.tracking import require_installed, track_all
@@ -87,7 +88,7 @@ def _confirm_doubtful(target: Target, tables: Sequence[str]) -> None:
     for table in tables:
         report = _verify(target, table)
         if report.differences or report.uncompared:
-            _show_accepted(table, report)
+            _show_accepted(target, table, report)
             doubtful.append(table)
     if doubtful:
         say("These options take a new baseline, after which a write that bypassed the log no longer shows.")
@@ -99,9 +100,20 @@ def _verify(target: Target, table: str) -> Report:
         return target.app.verify(table, progress=progress, connection=target.connection)
 
 
-def _show_accepted(table: str, report: Report) -> None:
-    write_report(report, "table")
+def _show_accepted(target: Target, table: str, report: Report) -> None:
+    compared: list[str] = []
     if report.uncompared:
+        with target.database(table) as connection:
+            compared, report.differences = compare_unchanged(connection, table)
+    if compared:
+        report.uncompared = ()
+    write_report(report, "table")
+    if compared:
+        say(
+            f"{table}: {counted(len(report.differences), 'row')} would be accepted against the log, going by "
+            f"{', '.join(compared)}. Its columns have changed, and any others were NOT compared."
+        )
+    elif report.uncompared:
         say(f"{table}: its rows were NOT compared with the log, and would all be accepted unchecked.")
     else:
         say(f"{table}: {counted(len(report.differences), 'row')} would be accepted against the log.")
@@ -153,7 +165,7 @@ def baseline(target: Target, tables: Sequence[str], user: User | None, yes: bool
     Without --yes, it first lists what you would be accepting.
     """
     for table in () if yes else tables:
-        _show_accepted(table, _verify(target, table))
+        _show_accepted(target, table, _verify(target, table))
     confirm(f"Accept the live rows of {', '.join(tables)} as the truth?", yes)
     for table in tables:
         with progress_bar() as progress:

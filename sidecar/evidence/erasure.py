@@ -34,7 +34,7 @@ class Erasure:
     images: int
     """How many of each lost something."""
     kept: dict[str, str] = field(default_factory=dict)
-    """The values that the live row has in these columns. They stay, in the table and unless masked in the log."""
+    """The values that the live row has in these columns. They stay, in the log too unless masked."""
     elsewhere: tuple[int, ...] = ()
     """Up to 100 events in which the same text remains, as another row's or another column's."""
 

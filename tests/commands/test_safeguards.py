@@ -59,7 +59,7 @@ def test_replay_into_a_copy_with_rows_asks(db, make_database, tmp_path):
 )
 def test_rows_that_drift_keeps_from_being_compared_are_said_to_be(db, line, status):
     bypass(db, "t", "UPDATE t SET v = 99 WHERE id = 1")
-    db.execute("ALTER TABLE t ADD COLUMN extra int")
+    db.execute("ALTER TABLE t ADD COLUMN extra int, ALTER id TYPE bigint")
     done = sidecar(*line.split(), status=status)
     assert "NOT compared" in done.err
     assert "`sidecar baseline t`" in flat(done)
@@ -150,3 +150,16 @@ def test_a_role_that_may_not_read_the_log_is_told_of_the_grant(db, dsn, make_rol
     assert "sidecar.grant_read" in sidecar(*arguments, status=2).err
     db.execute("SELECT sidecar.grant_read(%s)", [role])
     sidecar(*arguments)
+
+
+def test_baseline_compares_the_columns_that_drift_left_alone(db):
+    db.execute("ALTER TABLE t ADD COLUMN extra int DEFAULT 7, DROP COLUMN pw")
+    db.execute("INSERT INTO t VALUES (3, 30, 1)")
+    assert (
+        "0 rows would be accepted against the log, going by id, v." in sidecar("baseline", "t", status=2).err
+    )
+    bypass(db, "t", "UPDATE t SET v = 99 WHERE id = 1; UPDATE t SET id = 4 WHERE id = 2")
+    done = sidecar("baseline", "t", status=2)
+    assert "3 rows would be accepted" in done.err
+    for finding in ("v expected 10, actual 99", "t 2 is missing", "t 4 should not be there id=4 v=20"):
+        assert finding in flat(done)
