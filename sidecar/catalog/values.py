@@ -80,6 +80,8 @@ def to_text(value: Any) -> str | None:
 
 
 def _whole_number(value: Any) -> str | None:
+    if type(value) is int:
+        return str(value)
     if type(value) in (float, Decimal) and math.isfinite(value) and abs(value) < 1e19 and value == int(value):
         return str(int(value))
     return to_text(value)

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from sidecar.catalog.images import array_text
-from sidecar.catalog.values import Encoder, is_secret
+from sidecar.catalog.values import Encoder, is_secret, to_text
 from sidecar.errors import Conflict, Forbidden, InvalidRequest, SetupError, TooLarge
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.context import CrudContext
@@ -47,6 +47,9 @@ def own_values(ctx: CrudContext, binding: Binding, *, inserting: bool) -> Texts:
             elif not always and (value is None or not inserting):
                 continue
         try:
+            if type(value) is str and encode is to_text and "\0" not in value:
+                texts[column] = value
+                continue
             if type(value) not in _OPEN_TYPES:
                 _refuse_secret(binding, column, value)
             texts[column] = encode(value)

@@ -108,11 +108,7 @@ class Intents:
         if not self._is_ours(intent, column):
             return
         definition = intent.binding.table.columns[column]
-        if (
-            text is not None
-            and definition.base_type == "timestamptz"
-            and text.removesuffix(":00") == recorded
-        ):
+        if is_same_time(definition, text, recorded):
             return
         intent.agrees = False
         if text is not None:
@@ -186,6 +182,11 @@ class Intents:
                     f"and a replay keeps the original {recorded[place]}"
                 )
             today[place] = recorded[place]
+
+
+def is_same_time(column: TableColumn, text: str | None, recorded: str | None) -> bool:
+    """Python spells UTC as +00:00, and an image as +00."""
+    return text is not None and column.base_type == "timestamptz" and text.removesuffix(":00") == recorded
 
 
 def own_changes(record: Record, table_id: int) -> list[Change]:

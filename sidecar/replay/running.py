@@ -25,6 +25,7 @@ from sidecar.replay.reconciling import Reconciled, agrees
 from sidecar.replay.records import Change, Reader, Record
 from sidecar.replay.rerunning import NeedsWorkspace, Rerunner, stopped
 from sidecar.replay.scopes import Scope
+from sidecar.replay.sifting import Sieve
 from sidecar.replay.spill import Row
 from sidecar.replay.triggers import Triggers, making_temporary_tables
 from sidecar.requests.recording import Json
@@ -75,6 +76,7 @@ class CodeRunner:
         self._rerunner = Rerunner(connection, code.engine, code.database, scope, reader)
         self._deriver = Deriver(scope.every_table, self._triggers, self._note)
         self._intents = Intents(self._rerunner, self._coercer, self._deriver, self._note)
+        self._sieve = Sieve(self._rerunner)
         self._streamed: Collection[int] = scope.tables
         self._erased_rows: set[Row] = set()
         self.handlers: Handlers | None = None
@@ -95,14 +97,23 @@ class CodeRunner:
     def run_page(self, records: list[Record]) -> None:
         folder, record = self._folder, None
         try:
-            prepared = []
+            prepared: list[_Prepared | bool] = []
+            sifting = folder.idle
             for record in records:
-                skipped = record.type not in REQUEST_EVENTS or (folder.asides and folder.is_aside(record))
-                prepared.append(None if skipped else self._prepare(record))
+                if sifting and self._sieve.passes(record):
+                    prepared.append(True)
+                elif record.type not in REQUEST_EVENTS or (folder.asides and folder.is_aside(record)):
+                    prepared.append(None)
+                else:
+                    prepared.append(found := self._prepare(record))
+                    if sifting and type(found) is Intent:
+                        self._sieve.learn(found)
             self._coercer.fetch_expected()
             for record, request in zip(records, prepared, strict=True):
-                if type(request) is Intent and request.agrees and folder.idle:
+                if (request is True or (type(request) is Intent and request.agrees)) and folder.idle:
                     continue
+                if isinstance(request, bool):
+                    request = self._prepare(record)  # An earlier event of this page has left its record.
                 if record.type == "Replay":
                     self._pass_replay(record)
                 elif request is not None or not folder.idle:

@@ -1,6 +1,6 @@
 """A request as an event's body, and back."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from operator import is_
 from typing import Any
 
@@ -110,6 +110,22 @@ def rebuild_request(declaration: Declaration, body: Json, context: Json, version
             else:
                 request.model_fields_set.discard(field.name)
     return request
+
+
+def body_reader(declaration: Declaration, hints: Json) -> Callable[[Json], Request[Any]]:
+    """`rebuild_request`, for many bodies of today's version whose context holds only these type hints."""
+    kind, classes, hinted = declaration.request_type, declaration.classes, list(hints.items())
+    if kind.__pydantic_custom_init__:
+        return lambda body: _validated(kind, unpack(body, hints, classes))
+    validate = kind.__pydantic_validator__.validate_python
+
+    def read(body: Json) -> Request[Any]:
+        values = Recorded(body)
+        for key, hint in hinted:
+            values[key] = unpack(values[key], hint, classes)
+        return validate(values, strict=False)  # type: ignore[no-any-return]
+
+    return read
 
 
 def _validated(kind: type[Request[Any]], values: Json) -> Request[Any]:
