@@ -163,3 +163,17 @@ def test_baseline_compares_the_columns_that_drift_left_alone(db):
     assert "3 rows would be accepted" in done.err
     for finding in ("v expected 10, actual 99", "t 2 is missing", "t 4 should not be there id=4 v=20"):
         assert finding in flat(done)
+
+
+def test_a_counter_that_a_trigger_keeps_in_another_table_blocks_a_revert(db):
+    db.execute(
+        """CREATE TABLE tally (id int PRIMARY KEY, n int); INSERT INTO tally VALUES (1, 0);
+        CREATE FUNCTION tally() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN UPDATE tally SET n = n + 1; RETURN NULL; END';
+        CREATE TRIGGER tally AFTER UPDATE ON t FOR EACH ROW EXECUTE FUNCTION tally()"""
+    )
+    sidecar("track", "tally")
+    db.execute("UPDATE t SET v = 0 WHERE id = 1")
+    first = last_event(db)
+    db.execute("UPDATE t SET v = 0 WHERE id = 2")
+    assert "has changed n of tally 1 since" in sidecar("revert", first, "--yes", status=2).err
