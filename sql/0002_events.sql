@@ -1,6 +1,7 @@
 -- Opening, extending and closing events. Transaction-local settings carry the state:
 --   sidecar.context  the claims of set_context
 --   sidecar.request  a scope, then the claims of a request
+--   sidecar.bodies   a line for each row of a many-row Create, until the trigger has taken them
 --   sidecar.open     "scope ctid token position operation" of the event being written
 --   sidecar.writing  a dot for each statement on a tracked table that has begun and not ended
 --   sidecar.sighted  the sightings that this transaction has already noted
@@ -346,4 +347,30 @@ BEGIN
         INSERT INTO sidecar.sighting
         VALUES (layout, what, relation, relation::text, sidecar.incarnation(pg_partition_root(relation)));
     END IF;
+END $$;
+
+-- Gives each inserted row an event of its own, if the open request came with a body for each.
+CREATE FUNCTION sidecar.note_group(written_table integer, layout integer, keys text[], images text[])
+RETURNS boolean LANGUAGE plpgsql AS $$
+DECLARE
+    claims sidecar.claims := substr(current_setting('sidecar.request'), 17)::sidecar.claims;
+    bodies json[] := string_to_array(current_setting('sidecar.bodies'), chr(10));
+BEGIN
+    IF (claims.table_id = written_table AND claims.event_type = 'Create' AND claims.request_type <> ''
+        AND cardinality(bodies) = cardinality(keys) AND sidecar.well_formed(claims.body, claims.context)
+        AND NOT EXISTS (SELECT FROM unnest(bodies) body WHERE NOT sidecar.well_formed(body, NULL))) IS NOT TRUE
+    THEN
+        RETURN false;
+    END IF;
+    WITH given AS (
+        SELECT nextval('sidecar.event_token') AS token, * FROM unnest(keys, images, bodies) g (key, image, body)
+    ), changes AS (
+        INSERT INTO sidecar.change SELECT token, 1, written_table, layout, false, key, NULL, NULL, image FROM given
+    )
+    INSERT INTO sidecar.event
+    SELECT nextval('sidecar.event_id'), token, clock_timestamp(), now(), pg_current_xact_id(), 1, written_table,
+           claims.request_version, 'Create', key, claims.request_type, body, claims.context, claims.user_id,
+           claims.user_name, claims.remote_ip, session_user, claims.ref_id, claims.ref_id_str, claims.meta
+    FROM given;
+    RETURN set_config('sidecar.bodies', '', true) = '';
 END $$;

@@ -257,6 +257,14 @@ DECLARE
     one text[] := ARRAY['capture.token', 'capture.last + 1', table_id::text, layout_id::text, 'NULL'];
     many text[] := one;
     count_rows text := '; GET DIAGNOSTICS written = ROW_COUNT;';
+    grouped text := CASE WHEN operation = 'INSERT' AND shape.masked = '{}' THEN format($sql$
+        IF current_setting('sidecar.bodies', true) <> '' AND sidecar.in_request() AND open_event IS NULL
+           AND pg_trigger_depth() = 1 AND current_setting('sidecar.writing', true) = '' THEN
+            IF (SELECT sidecar.note_group(%s, %s, array_agg(%s), array_agg(%s)) FROM new_rows n) THEN
+                RETURN NULL;
+            END IF;
+        END IF; $sql$, table_id, layout_id, sidecar.key_sql('n', shape.columns, shape.types, shape.key),
+        sidecar.image_sql('n', shape.columns, shape.masked)) END;
 BEGIN
     IF by_row THEN
         RETURN sidecar.capture_sql(shape, operation, 'OLD', 'NEW', '', one)
@@ -269,7 +277,7 @@ BEGIN
         CASE operation
             -- Of many updated rows, just one may have changed.
             WHEN 'UPDATE' THEN sidecar.counted_sql(sidecar.bulk_update_sql(shape, many)) || ' INTO written, only_key;'
-            ELSE sidecar.transition_sql(shape, operation, true, many) || count_rows END,
+            ELSE concat(grouped, sidecar.transition_sql(shape, operation, true, many), count_rows) END,
         sidecar.transition_sql(shape, operation, false, one), count_rows);
 END $$;
 

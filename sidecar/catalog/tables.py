@@ -61,6 +61,8 @@ class Table:
     """BEFORE ROW triggers, which can change what is written."""
     needs_bracket: bool
     """A lone statement will not do: a trigger may write or skip its row, or it cascades into itself."""
+    takes_groups: bool
+    """One INSERT of many rows does just what an INSERT for each would."""
 
     @cached_property
     def sql_name(self) -> str:

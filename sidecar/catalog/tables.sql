@@ -16,6 +16,12 @@ SELECT json_build_object(
         SELECT FROM pg_trigger g
         WHERE g.tgtype & 3 = 3 AND g.tgenabled IN ('O', 'A')
           AND g.tgrelid IN (SELECT m.relation UNION SELECT relid FROM pg_partition_tree(m.relation))),
+    'takes_groups', (
+        SELECT c.relkind = 'r' AND NOT c.relhasrules AND NOT c.relrowsecurity
+           AND NOT EXISTS (SELECT FROM pg_trigger g WHERE g.tgrelid = c.oid AND g.tgtype & 4 > 0
+                             AND NOT g.tgisinternal AND g.tgname NOT LIKE 'sidecar\_%')
+           AND NOT EXISTS (SELECT FROM pg_constraint f WHERE f.conrelid = c.oid AND f.confrelid = c.oid)
+        FROM pg_class c WHERE c.oid = m.relation),
     'needs_bracket', EXISTS (
         SELECT FROM pg_trigger g
         WHERE g.tgrelid = m.relation AND g.tgtype & 1 = 0 AND g.tgtype & 28 <> 0 AND g.tgname NOT LIKE 'sidecar\_%'

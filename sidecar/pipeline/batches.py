@@ -10,7 +10,7 @@ from sidecar.database.failures import translate
 from sidecar.database.steps import Steps, Transaction
 from sidecar.database.wire import Reply, Statement
 from sidecar.errors import SidecarError
-from sidecar.pipeline import outcomes
+from sidecar.pipeline import groups, outcomes, shortcuts
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.context import CrudContext
 from sidecar.pipeline.executing import (
@@ -23,9 +23,10 @@ from sidecar.pipeline.executing import (
     may_be_stale,
     new_context,
 )
-from sidecar.pipeline.live import SQL, LiveCall
+from sidecar.pipeline.live import SQL, LiveCall, refuse_at_replay
 from sidecar.pipeline.plan import Plan, plan_write
 from sidecar.pipeline.results import Result
+from sidecar.pipeline.shortcuts import Filled
 from sidecar.requests.base import Request
 
 _MOST_WAITING = 500
@@ -57,8 +58,19 @@ class Batch:
         return self._call.guarded(self._run(requests, last), lambda: self._discreet)
 
     def _run(self, requests: Iterable[Request[Any]], last: Callable[[], Steps[None]] | None) -> Steps[None]:
+        # Only a list can be read ahead: a generator may change a request that it has given.
+        listed = requests if isinstance(requests, list | tuple) else ()
+        written = looked_at = 0
         for item, request in enumerate(requests):
+            if item < written:
+                continue
             try:
+                if looked_at <= item < len(listed):
+                    run = groups.run_at(self._call, listed, item)
+                    looked_at = item + len(run)
+                    if (group := groups.worth_grouping(run)) and (yield from self._add_group(group)):
+                        written = item + len(group)
+                        continue
                 yield from self._add(item, request)
             except Exception as error:
                 if getattr(error, "item", None) is None and self._usable():
@@ -84,6 +96,19 @@ class Batch:
         transaction = self._call.transaction
         return transaction is not None and not transaction.link.connection.closed
 
+    def _add_group(self, group: list[Filled]) -> Steps[bool]:
+        refuse_at_replay()
+        call, pool = self._call, group[0][0].pool
+        if call.transaction is None:
+            call.transaction = yield from Transaction.begin(pool)
+        elif call.transaction.pool is not pool:
+            return False
+        yield from self._flush()
+        results = yield from groups.write_group(call, call.transaction, group)
+        for result in results or ():
+            self._deliver(result)
+        return results is not None
+
     def _add(self, item: int, request: Request[Any]) -> Steps[None]:
         call = self._call
         ctx = new_context(call, request)
@@ -102,6 +127,8 @@ class Batch:
             return
         plan, own = plan_write(ctx, binding)
         claims = call.claims(ctx, binding, transaction.link, own)
+        if binding.table.takes_groups and binding.operation == "Create":
+            shortcuts.learn(call, ctx, binding, transaction.link, plan, own)
         self._waiting.append(_Waiting(item, ctx, binding, plan, claims))
         self._waiting_bytes += len(claims)
         # These go on after matching no row, and must do so before the next request runs.

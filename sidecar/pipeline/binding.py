@@ -52,6 +52,13 @@ class Binding:
         )
         self.discreet = bool(masked or self.hidden)
         """Whether the server's errors may quote a secret."""
+        self.writes_only_fields = (
+            self.plain
+            and self.operation != "Delete"
+            and not (self.discreet or self.missing or declaration.options.get("allow"))
+            and not any(field.default for field in self.fields)
+        )
+        """Whether none of the app's code runs between validation and the write."""
         self.fresh_until = 0.0
         """When the catalog is next to be looked at."""
         self.temporal = custom or any(column.category not in "NSBEIV" for column in table.columns.values())

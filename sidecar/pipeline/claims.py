@@ -80,13 +80,22 @@ def request_claims(
 ) -> str:
     """All but the `Attribution` and the closing bracket."""
     declaration, engine = binding.declaration, ctx._call.engine
-    body, context = record_request(ctx._given, declaration, binding.hidden, engine.max_depth)
+    body, context = request_context(ctx, binding, link, wrote, caller)
     encoded = _json(body)
     if len(encoded) > engine.max_body_size:
         raise TooLarge(
             f"{declaration.name} has a body of {len(encoded):,} bytes, over the limit of "
             f"{engine.max_body_size:,} (max_body_size)."
         )
+    return f"{binding.claims_start}{json_cell(encoded)},{json_cell(_json(context)) if context else ''},"
+
+
+def request_context(
+    ctx: CrudContext, binding: Binding, link: Link, wrote: Collection[str], caller: Json
+) -> tuple[Json, Json]:
+    """The event's body and context."""
+    declaration, engine = binding.declaration, ctx._call.engine
+    body, context = record_request(ctx._given, declaration, binding.hidden, engine.max_depth)
     if caller:
         context |= caller
     if declaration.model is None:
@@ -106,9 +115,9 @@ def request_claims(
         context["remembered"] = ctx._remembered
         if any(holds_secret(hint) for values in ctx._remembered.values() for _, hint in values):
             context["opaque"] = True
-    if (binding.temporal or ctx._ran_sql) and (settings := _unusual_settings(link)):
+    if (binding.temporal or ctx._ran_sql) and (settings := unusual_settings(link)):
         context["settings"] = settings
-    return f"{binding.claims_start}{_cell(encoded)},{_cell(_json(context)) if context else ''},"
+    return body, context
 
 
 def _json(plain: Json) -> bytes:
@@ -118,11 +127,11 @@ def _json(plain: Json) -> bytes:
         return json.dumps(plain).encode()
 
 
-def _cell(encoded: bytes) -> str:
+def json_cell(encoded: bytes) -> str:
     return '"' + encoded.decode().replace("\\", "\\\\").replace('"', '""') + '"'
 
 
-def _unusual_settings(link: Link) -> dict[str, str]:
+def unusual_settings(link: Link) -> dict[str, str]:
     """They decide what a time without a zone, or a date such as 01/02/03, meant."""
     unusual = {}
     for name, usual in _USUAL_SETTINGS.items():

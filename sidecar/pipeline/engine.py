@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sidecar.catalog.tables import Table
 from sidecar.database.dsn import default_dsn, named_in_environment
@@ -14,6 +14,9 @@ from sidecar.pipeline.databases import Database
 from sidecar.requests.base import Model, Request
 from sidecar.requests.declaration import Declaration, declaration_of, table_of
 from sidecar.requests.generated import generate
+
+if TYPE_CHECKING:
+    from sidecar.pipeline.shortcuts import Shortcut
 
 DEFAULT = "default"
 
@@ -34,6 +37,7 @@ class Engine:
     handlers: dict[Declaration, Callable[..., Any]] = field(default_factory=dict)
     request_filters: list[Callable[..., Any]] = field(default_factory=list)
     event_filters: list[Callable[..., Any]] = field(default_factory=list)
+    shortcuts: dict[Any, "Shortcut"] = field(default_factory=dict)
     _by_type: dict[type, Declaration] = field(default_factory=dict)
     _generated: dict[tuple[str, str, str], type[Request[Any]]] = field(default_factory=dict)
     _borrowed: dict[tuple[bytes, bytes, bytes], Database] = field(default_factory=dict)
@@ -46,6 +50,7 @@ class Engine:
 
     def use_dsn(self, name: str, dsn: str) -> None:
         self.databases[name] = Database(name, Pool(lambda: dsn, self.pool_size))
+        self.shortcuts.clear()
         self.default_is_named |= name == DEFAULT
 
     def add_model(self, model: type[Model]) -> None:
@@ -54,6 +59,7 @@ class Engine:
         self.database(model.__sidecar_options__.get("connection"))
         if model not in self.models:
             self.models.append(model)
+            self.shortcuts.clear()  # Its table's generated types are now refused.
 
     def add_request(self, request_type: type[Request[Any]]) -> Declaration:
         declaration = declaration_of(request_type)

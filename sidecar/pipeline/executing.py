@@ -9,18 +9,19 @@ from typing import Any
 
 import psycopg
 
-from sidecar.database.failures import is_lost_connection
+from sidecar.database.failures import is_lost_connection, translate
 from sidecar.database.steps import Connect, Invoke, Send, Steps, Transaction
 from sidecar.database.wire import Link, Reply, Statement
 from sidecar.errors import InvalidRequest, SetupError
 from sidecar.log.events import CrudEvent
-from sidecar.pipeline import outcomes
+from sidecar.pipeline import outcomes, shortcuts
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.context import IGNORE_EVENT, CrudContext
 from sidecar.pipeline.live import SQL, LiveCall, outcome_unknown, refuse_at_replay
 from sidecar.pipeline.lookups import earlier_result, result_by_key
 from sidecar.pipeline.plan import Plan, Texts, plan_write
 from sidecar.pipeline.results import Result
+from sidecar.pipeline.shortcuts import Shortcut
 from sidecar.requests.base import Request
 from sidecar.requests.given import is_same
 from sidecar.requests.recording import record_request
@@ -39,8 +40,45 @@ def new_context(call: LiveCall, request: Request[Any]) -> CrudContext:
 
 
 def execute(call: LiveCall, request: Request[Any]) -> Steps[Result[Any]]:
+    if filled := shortcuts.fill(call, request):
+        return _by_shortcut(call, request, *filled)
+    return _in_full(call, request)
+
+
+def _in_full(call: LiveCall, request: Request[Any]) -> Steps[Result[Any]]:
     ctx = new_context(call, request)
     return call.guarded(_execute(call, ctx), lambda: is_discreet(ctx))
+
+
+def _by_shortcut(
+    call: LiveCall, request: Request[Any], shortcut: Shortcut, params: list[str | None], body: bytes
+) -> Steps[Result[Any]]:
+    refuse_at_replay()
+    binding = shortcut.binding
+    params.append(shortcut.claims(call, body))
+    try:
+        link: Link = yield Connect(shortcut.pool)
+    except psycopg.Error as error:
+        raise translate(error) from error
+    if not shortcut.suits(link):
+        return (yield from _in_full(call, request))
+    outcome: Reply | psycopg.Error
+    try:
+        statement = Statement(shortcut.text, params, True, binding.declaration.model is None)
+        outcome = reply = (yield Send(shortcut.pool, (statement,)))[0]
+        if reply.affected:
+            return binding.reader.result(reply)
+    except psycopg.Error as error:
+        if is_lost_connection(error):
+            raise outcome_unknown() from error
+        outcome = error
+    ctx = new_context(call, request)
+    ctx._binding = binding
+    call.settle_database(ctx)
+    result: Result[Any] = yield from call.guarded(
+        _in_one_statement(call, ctx, binding, sent=outcome), lambda: False
+    )
+    return result
 
 
 def is_discreet(ctx: CrudContext) -> bool:
@@ -84,16 +122,25 @@ def announcing(binding: Binding, plan: Plan, claims: str) -> Statement:
 
 
 def _in_one_statement(
-    call: LiveCall, ctx: CrudContext, binding: Binding, may_retry: bool = True
+    call: LiveCall,
+    ctx: CrudContext,
+    binding: Binding,
+    *,
+    may_retry: bool = True,
+    sent: Reply | psycopg.Error | None = None,
 ) -> Steps[Result[Any]]:
+    """`sent` is what came of the statement, if a shortcut has sent it already."""
     database = ctx._database
     assert database is not None
     plan, own = plan_write(ctx, binding)
     link: Link = yield Connect(database.pool)
     claims = call.claims(ctx, binding, link, own)
+    shortcuts.learn(call, ctx, binding, link, plan, own)
     commits = link.idle
     try:
-        reply: Reply = (yield Send(database.pool, (announcing(binding, plan, claims),)))[0]
+        if isinstance(sent, psycopg.Error):
+            raise sent
+        reply: Reply = sent or (yield Send(database.pool, (announcing(binding, plan, claims),)))[0]
         if not reply.affected:
             reply = yield from matched_nothing(ctx, binding, plan, claims)
     except psycopg.Error as error:

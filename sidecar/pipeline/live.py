@@ -85,11 +85,14 @@ class LiveCall(Call):
         user_id, name = (user.id, user.name) if user else (None, None)
         return Attribution(user_id, name, self.remote_ip, self.meta, None, None, self._claimed_key)
 
-    def _attribution_literal(self) -> str:
+    def attribution_literal(self) -> str:
         user, address = self.user, self.remote_ip
         if self.meta is None and self._claimed_key is None and (address is None or type(address) is str):
             return plain_attribution(user and user.id, user and user.name, address)
         return self.attribution().literal(self.engine.max_depth)
+
+    def caller_context(self) -> Json:
+        return caller_context(self.user, self.items, self.engine.max_depth)
 
     def claim_key(self, key: str) -> None:
         """Not before it is looked up, or a filter's write would make the request find its own event."""
@@ -100,7 +103,7 @@ class LiveCall(Call):
     ) -> str:
         depth = self.engine.max_depth
         if self._caller is None:
-            self._caller = caller_context(self.user, self.items, depth), self._attribution_literal()
+            self._caller = self.caller_context(), self.attribution_literal()
         start = request_claims(ctx, binding, link, own.keys(), self._caller[0])
         return f"{start}{final.literal(depth) if final else self._caller[1]})"
 

@@ -14,3 +14,5 @@ class Shape(NamedTuple):
     """A column, and one of: equals, any, any or null, null, not null."""
     version: str | None
     announce: bool
+    rows: int = 1
+    """More than one only for an insert, with a set of parameters for each."""

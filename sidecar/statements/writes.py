@@ -32,7 +32,8 @@ class _Builder:
         self.inserted = [next(self.parameters) for _ in shape.inserted]
         self.assigned = [next(self.parameters) for _ in shape.assigned]
         self.conditions = [self._condition(column, test) for column, test in shape.conditions]
-        self.announce = exp.Var(this=f"sidecar.announce({next(self.parameters).name})")
+        claims = next(self.parameters).name if shape.announce else ""
+        self.announce = exp.Var(this=f"sidecar.announce({claims})")
 
     def build(self) -> exp.Expression:
         kind = self.shape.kind
@@ -101,6 +102,9 @@ class _Builder:
         if self.shape.announce:
             source.set("from_", exp.From(this=self.announce))
         rows: exp.Expression = source
+        if self.shape.rows > 1:
+            more = [[next(self.parameters) for _ in self.inserted] for _ in range(self.shape.rows - 1)]
+            rows = exp.Values(expressions=[exp.Tuple(expressions=row) for row in (self.inserted, *more)])
         if unless:
             source.where(exp.Not(this=exp.Exists(this=exp.Select().from_(unless))), copy=False)
             # sqlglot has no node for this clause.

@@ -39,7 +39,7 @@ def track(request, db, dsn):
     def call(*, fails=False, **options):
         if request.param == "cli":
             flags = [f"--{option}={name}" for option, names in options.items() for name in names]
-            return sidecar("track", "t", "--dsn", dsn, *flags, status=2 if fails else 0).err
+            return sidecar("track", "t", "--yes", "--dsn", dsn, *flags, status=2 if fails else 0).err
         run, refusal = (
             (in_sql, ObjectNotInPrerequisiteState) if request.param == "sql" else (in_python, sc.SetupError)
         )

@@ -249,3 +249,13 @@ def test_a_tables_owner_can_add_partitions_to_another_roles_log(db, dsn, make_ro
         track(db, "t")
         connection.execute("CREATE TABLE p PARTITION OF t DEFAULT; INSERT INTO p VALUES (1)")
     assert events(db, "model, db_user") == [("t", migrator)]
+
+
+@pytest.mark.parametrize(("bodies", "count"), [("{}\n{}", 2), ("{}", 1), ("{}\n[]", 1), ("{}\n{}\n{}", 1)])
+def test_bodies_that_do_not_fit_hide_no_row(roles, bodies, count):
+    with roles.writer.transaction():
+        rows(roles.writer, "SELECT sidecar.begin_request($1)", claims(roles.writer, "t", event_type="Create"))
+        rows(roles.writer, "SELECT set_config('sidecar.bodies', $1, true)", bodies)
+        roles.writer.execute("INSERT INTO t VALUES (1), (2)")
+    assert len(events(roles.owner, "id")) == count
+    assert column(roles.owner, "SELECT model_id FROM sidecar.row_change ORDER BY 1") == ["1", "2"]
