@@ -160,6 +160,8 @@ def _json_array(value: Any) -> str | None:
 
 def json_text(value: Any) -> str:
     """JSON in which a Decimal is a number with all its digits."""
+    if spell := _JSON_SPELLINGS.get(type(value)):
+        return spell(value)
     if isinstance(value, SECRETS):
         return json_text(value.get_secret_value())
     if isinstance(value, BaseModel):
@@ -167,9 +169,7 @@ def json_text(value: Any) -> str:
     if dataclasses.is_dataclass(value):
         return json_text({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
     if isinstance(value, Mapping):
-        names = [name if isinstance(name, str) else str(to_jsonable_python(name)) for name in value]
-        pairs = zip(names, value.values(), strict=True)
-        return "{" + ", ".join([f"{json_text(name)}: {json_text(item)}" for name, item in pairs]) + "}"
+        return _json_object(value)
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(json_text, value)) + "]"
     if isinstance(value, set | frozenset):
@@ -183,6 +183,21 @@ def json_text(value: Any) -> str:
     if value is None or isinstance(value, str | int | float):
         return json.dumps(value, ensure_ascii=False)
     return json_text(_jsonable(value))
+
+
+def _json_object(value: Mapping[Any, Any]) -> str:
+    names = [name if isinstance(name, str) else str(to_jsonable_python(name)) for name in value]
+    pairs = zip(names, value.values(), strict=True)
+    return "{" + ", ".join([f"{json_text(name)}: {json_text(item)}" for name, item in pairs]) + "}"
+
+
+_JSON_SPELLINGS: dict[type, Callable[[Any], str]] = {
+    str: json.encoder.encode_basestring,
+    int: str,
+    type(None): lambda _: "null",
+    dict: _json_object,
+}
+"""For the commonest exact types, which skip the slow `isinstance` checks."""
 
 
 def _jsonable(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """The tables that the log knows, dropped and untracked ones too, and how to name their rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -50,8 +51,9 @@ def logged_tables(connection: Connection, name: str | None = None) -> list[Logge
     return [LoggedTable(row[0], row[1], row[2], row[3], Layout(*row[4:])) for row in rows]
 
 
-def logged_table(connection: Connection, name: str) -> LoggedTable:
-    found = logged_tables(connection, name)
+def logged_table(connection: Connection, name: str, known: Iterable[LoggedTable] = ()) -> LoggedTable:
+    """`known` is all of `logged_tables`, if the caller has them. The usual name then takes no query."""
+    found = [table for table in known if table.name == name] or logged_tables(connection, name)
     if not found:
         raise NotFound(f"The log has no table {name}. `sidecar status` lists the tracked tables.")
     return max(found, key=lambda table: (table.name == name, table.active))

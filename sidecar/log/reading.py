@@ -14,7 +14,7 @@ from psycopg.sql import Composable, Composed, Literal
 from sidecar.database.sessions import Connection, run, snapshot
 from sidecar.errors import InvalidRequest
 from sidecar.log.events import REQUEST_EVENTS, CrudEvent, RowChange
-from sidecar.log.layouts import canonical_key, logged_table, logged_tables, read_layouts
+from sidecar.log.layouts import LoggedTable, canonical_key, logged_table, logged_tables, read_layouts
 from sidecar.log.points import missing_event
 from sidecar.log.rows import Row, change_from_row, event_from_row
 from sidecar.log.store import Entry, Selection
@@ -84,10 +84,9 @@ class _Reader:
             "scope": Text("true"),
         }
         if selection.model is not None:
-            self._narrow(selection.model)
+            self._narrow(logged_table(connection, selection.model, tables))
 
-    def _narrow(self, model: str) -> None:
-        table = logged_table(self.connection, model)
+    def _narrow(self, table: LoggedTable) -> None:
         # A table that was dropped and made again is in the log twice.
         tables = [table_id for table_id, name in self.names.items() if name == table.name]
         self.parts["tables"] = listed = Text("{}::integer[]").format(tables)
