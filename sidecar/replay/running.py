@@ -118,6 +118,9 @@ class CodeRunner:
                     self._pass_replay(record)
                 elif request is not None or not folder.idle:
                     self._run(record, request, partial(folder.fold, record), record)
+                for change in record.changes:
+                    if change.erased:  # A later replay may have written back what these images have lost.
+                        self._erased_rows.update((change.source, change.target))
             self._coercer.forget_some()
         except Exception as error:
             raise (stopped(record, error) if record else error) from error
