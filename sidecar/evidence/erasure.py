@@ -85,7 +85,7 @@ def _record(connection: Connection, row: "_Row", accounts: dict[int, Any]) -> in
 
 def _leftovers(connection: Connection, values: Values) -> tuple[int, ...]:
     found: set[int] = set()
-    with streamed(connection, "leftovers", SQL["leftovers"], values.like_patterns()) as rows:
+    with streamed(connection, "leftovers", SQL["leftovers"], values.wide_patterns()) as rows:
         for event_id, texts, images in rows:
             cells = [cell for image in images if image for cell in split_image(image)]
             if any(map(values.in_json, texts)) or any(map(values.in_text, cells)):

@@ -395,3 +395,47 @@ def test_replays_and_reverts_lose_the_value_too(app, db):
     app.erase("person", 1, ["email"])
     assert SECRET not in log_text(db)
     assert_sound(app, anchor)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "holder"),
+    [
+        ('Robert "Bob" Smith', "jsonb", "jsonb_build_object('who', name)"),
+        ('Robert "Bob" Smith', "text[]", "ARRAY[E'a\\nb', name]"),
+        ('Robert "Bob" Smith', "pair", "ROW(1, name)::pair"),
+        ('Robert "Bob" Smith', "pair[]", "ARRAY[ROW(1, to_json(name)::text)::pair]"),
+        ("DOMAIN\\nora", "jsonb", "to_jsonb(name)"),
+        ("bob@example.com", "jsonb", "to_jsonb(E'Mail:\\n' || name)"),
+        ("bob@example.com", "json", r"""'"bob\u0040example.com"'"""),
+        ("José Müller", "json", r"""'{"who": "Jos\u00e9 M\u00fcller"}'"""),
+        ("山田𠮷", "json", r"""'"\u5c71\u7530\ud842\udfb7"'"""),
+        ("c/o Ann", "json", r"""'"c\/o Ann"'"""),
+    ],
+)
+def test_text_that_stays_under_escapes_is_reported(app, db, name, kind, holder):
+    db.execute(f"CREATE TYPE pair AS (n int, t text); CREATE TABLE memo (id int PRIMARY KEY, held {kind})")
+    app.track("memo")
+    write(db, "INSERT INTO person VALUES (1, %s)", name)
+    db.execute(f"INSERT INTO memo SELECT 1, {holder} FROM person")
+    db.execute(r"""INSERT INTO person VALUES (2, '"Someone \u00e9lse"')""")
+    write(db, "DELETE FROM person WHERE id = 1")
+    assert app.erase("person", 1, ["name"]).elsewhere == (2,)
+
+
+@pytest.mark.parametrize("made_by", ["request", "plain SQL", "baseline"])
+def test_replay_keeps_a_live_value_that_an_earlier_replay_brought_back_under_another_key(app, db, made_by):
+    if made_by == "plain SQL":
+        write(db, "INSERT INTO person VALUES (10, 'Ann', %s)", SECRET)
+    else:
+        request(app, "CreatePerson", id=10, name="Ann", email=SECRET)
+    if made_by == "baseline":
+        app.baseline("person")
+    point = value(db, "SELECT max(id) FROM sidecar.event")
+    write(db, "UPDATE person SET id = 9")
+    went_back = app.replay("person", until=point).event_id
+
+    assert went_back in app.erase("person", 9, ["email"]).elsewhere
+
+    assert app.verify(replay=True).ok
+    assert app.replay().event_id is None
+    assert db.execute("SELECT id, email FROM person").fetchall() == [(10, SECRET)]
