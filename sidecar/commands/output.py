@@ -118,4 +118,4 @@ def table_lines(headings: Sequence[str], rows: Iterable[Sequence[str | None]]) -
 
 
 def _shown(cell: str | None) -> str:
-    return "NULL" if cell is None else printable(cell)
+    return "NULL" if cell is None else '"NULL"' if cell == "NULL" else printable(cell)

@@ -15,6 +15,7 @@ from sidecar.commands.target import Target
 from sidecar.commands.terminal import say
 
 if TYPE_CHECKING:
+    from sidecar.database.loaders import Loading
     from sidecar.database.sessions import Connection
     from sidecar.history.blame import Blame
 
@@ -38,7 +39,7 @@ def as_of(target: Target, table: str, key: Any, at: int | datetime, partial: boo
     with target.database() as connection, snapshot(connection):
         past = Past.at(connection, table, at)
         _warn_of_problems(connection, table)
-        with closing(rows_of(past, key, partial=partial, exact=True)) as rows:
+        with closing(rows_of(past, key, partial=partial, loading=_loading(format))) as rows:
             first = list(islice(rows, 1))
             write_rows(chain(first, rows), format, [column.name for column in past.columns])
         if not first:
@@ -55,13 +56,18 @@ def blame(target: Target, table: str, key: Any, at: int | datetime | None, forma
     from sidecar.history.blame import blame
 
     with target.database() as connection:
-        found = blame(connection, table, key, at=at, exact=True)
+        found = blame(connection, table, key, at=at, loading=_loading(format))
         _warn_of_problems(connection, table)
     if format == "table":
         lines = ([column, *_described(one), cell_text(one.value)] for column, one in found.items())
         write_lines(table_lines(["column", "event", "time", "user", "type", "value"], lines))
     else:
         write_rows(({"column": column, **asdict(one)} for column, one in found.items()), format)
+
+
+def _loading(format: str) -> "Loading":
+    """In a table or CSV, only its own spelling tells JSON's "1" from 1, and its null from NULL."""
+    return "exact" if format in ("json", "jsonl") else "text"
 
 
 def _described(blame: "Blame") -> list[str]:

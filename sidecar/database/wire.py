@@ -4,25 +4,23 @@ A psycopg cursor costs about as much time as the server takes for a small write.
 do only what Sidecar needs, and the connection's own `wait` drives them, sync or async.
 """
 
-import json
 import select
 from collections.abc import Generator, Sequence
-from decimal import Decimal
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import psycopg
-from psycopg import pq
+from psycopg import abc, pq
 from psycopg.adapt import Transformer
 from psycopg.waiting import Ready, Wait
 
+from sidecar.database.loaders import ROUNDED_TYPES, transformer_for
 from sidecar.errors import InvalidRequest
 
 AnyConnection = psycopg.Connection[Any] | psycopg.AsyncConnection[Any]
 
 ROW_COUNT = "sidecar rows"
 """A last column of this name says how many rows were affected."""
-_JSON_TYPES = (114, 3802)
-_INTERVAL_TYPE = 1186
 _MOST_PREPARED = 500
 _FAILED, _SYNC, _ROWS = pq.ExecStatus.FATAL_ERROR, pq.ExecStatus.PIPELINE_SYNC, pq.ExecStatus.TUPLES_OK
 _IDLE, _BAD, _READABLE = pq.TransactionStatus.IDLE, pq.ConnStatus.BAD, Wait.R
@@ -66,6 +64,10 @@ class Link:
         if self._poll:
             self._poll.register(self.pgconn.socket, select.POLLIN)
         self._transformer = Transformer(connection)
+
+    @cached_property
+    def _exact_transformer(self) -> abc.Transformer:
+        return transformer_for(self.connection, "exact")
 
     @property
     def idle(self) -> bool:
@@ -177,7 +179,7 @@ class Link:
 
     def _load(self, result: pq.abc.PGresult, statement: Statement) -> list[tuple[Any, ...]]:
         columns, exact = range(result.nfields), statement.exact
-        if not exact or not any(result.ftype(i) in (*_JSON_TYPES, _INTERVAL_TYPE) for i in columns):
+        if not exact or not any(result.ftype(i) in ROUNDED_TYPES for i in columns):
             try:
                 known, self._loaders_for = statement.text is self._loaders_for, None
                 self._transformer.set_pgresult(result, set_loaders=not known)
@@ -193,11 +195,8 @@ class Link:
         if data is None:
             return None
         text = bytes(data).decode(self._encoding)
+        transformer = self._exact_transformer if exact else self._transformer
         try:
-            if exact and oid in _JSON_TYPES:
-                return json.loads(text, parse_float=Decimal)
-            if exact and oid == _INTERVAL_TYPE:
-                return text
-            return self._transformer.get_loader(oid, pq.Format.TEXT).load(data)
+            return transformer.get_loader(oid, pq.Format.TEXT).load(data)
         except (psycopg.DataError, NotImplementedError, ValueError, RecursionError):
             return text

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
+from sidecar.database.loaders import Loading
 from sidecar.database.sessions import Connection, run, snapshot
 from sidecar.errors import Conflict, InvalidRequest, NotFound
 from sidecar.history.lineage import Step, steps_back
@@ -31,7 +32,7 @@ class Blame:
 
 
 def blame(
-    connection: Connection, table: str, key: object, *, at: Point | None = None, exact: bool = False
+    connection: Connection, table: str, key: object, *, at: Point | None = None, loading: Loading = "usual"
 ) -> dict[str, Blame]:
     if key is ...:
         raise InvalidRequest("Blame is for one row. Give its key.")
@@ -45,7 +46,7 @@ def blame(
                 "`sidecar history` shows its events: name one at which it existed."
             )
         return blame_version(
-            past, only_version(past, versions), row_loader(past, exact=exact)(versions[0].cells)
+            past, only_version(past, versions), row_loader(past, loading=loading)(versions[0].cells)
         )
 
 

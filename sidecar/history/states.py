@@ -1,24 +1,19 @@
 """A table's rows as they were, as Python values."""
 
-import json
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from decimal import Decimal
 from typing import Any
 
 import psycopg
 from psycopg import pq
-from psycopg.adapt import Transformer
 
+from sidecar.database.loaders import Loading, transformer_for
 from sidecar.database.sessions import Connection, snapshot
 from sidecar.errors import InvalidRequest
 from sidecar.history.past import Cells, Hidden, Past
 from sidecar.log.layouts import logged_table
 from sidecar.log.points import Point
 from sidecar.schema.status import problems
-
-_JSON_TYPES = (114, 3802)
-_INTERVAL_TYPE = 1186
 
 
 def as_of(
@@ -35,26 +30,23 @@ def as_of(
 
 
 def rows_of(
-    past: Past, key: object, *, partial: bool, exact: bool = False
+    past: Past, key: object, *, partial: bool, loading: Loading = "usual"
 ) -> Generator[dict[str, Any], None, None]:
-    load = row_loader(past, exact=exact)
+    load = row_loader(past, loading=loading)
     with closing(past.versions(None if key is ... else past.model_id(key), partial=partial)) as versions:
         for version in versions:
             yield load(version.cells)
 
 
-def row_loader(past: Past, *, exact: bool = False) -> Callable[[Cells], dict[str, Any]]:
-    """`exact` loads JSON numbers as Decimal and intervals as text, where Python's usual types would round."""
-    transformer, encoding = Transformer(past.connection), past.connection.info.encoding
+def row_loader(past: Past, *, loading: Loading = "usual") -> Callable[[Cells], dict[str, Any]]:
+    transformer, encoding = transformer_for(past.connection, loading), past.connection.info.encoding
 
     def load(text: str | None, oid: int) -> Any:
         if isinstance(text, Hidden):
             return text.value
-        if text is None or (exact and oid == _INTERVAL_TYPE):
-            return text
+        if text is None:
+            return None
         try:
-            if exact and oid in _JSON_TYPES:
-                return json.loads(text, parse_float=Decimal)
             return transformer.get_loader(oid, pq.Format.TEXT).load(text.encode(encoding))
         except (psycopg.DataError, ValueError, RecursionError):
             return text  # Python has no type for it, as with the date `infinity`.
