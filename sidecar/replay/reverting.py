@@ -50,6 +50,8 @@ class Revert:
         self._triggers = Triggers(connection)
         self._stamps: dict[int, set[int]] = {}
         """By table, the places that its triggers have been seen to stamp."""
+        self._erased: set[tuple[str, str]] = set()
+        """The tables and columns in which an erasure hides whether the event changed a cell."""
 
     def run(self, *, dry_run: bool, user: Actor | None) -> Report:
         connection = self._connection
@@ -76,6 +78,11 @@ class Revert:
                             table.id, key, self._undo(table, halves, live), live, live, self._event_id
                         )
                         report.rows += 1
+            report.notes += [
+                f"{column} of {name} has been erased in some of these rows. "
+                "There it is left as it is, though the event may have changed it."
+                for name, column in sorted(self._erased)
+            ]
             try:
                 report.notes += masking_notes(connection, findings, self._targets)
                 if not dry_run:
@@ -176,6 +183,7 @@ class Revert:
                     or table.places[column] in changed_places(old, new)
                 ):
                     raise self._blocked(f"{column} of {row} has been erased")
+                self._erased.add((table.name, column))
 
     def _restored(
         self, table: Table, old: Cells, live: Cells, wanted: set[int], overtaken: set[int]

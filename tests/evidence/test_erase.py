@@ -439,3 +439,16 @@ def test_replay_keeps_a_live_value_that_an_earlier_replay_brought_back_under_ano
     assert app.verify(replay=True).ok
     assert app.replay().event_id is None
     assert db.execute("SELECT id, email FROM person").fetchall() == [(10, SECRET)]
+
+
+def test_revert_undoes_the_other_cells_and_names_the_erased_column(app, db):
+    write(db, "INSERT INTO person VALUES (1, 'Ann', 'first@secret.example')")
+    write(db, "UPDATE person SET name = 'Anne', email = %s", SECRET)
+    write(db, "UPDATE person SET email = 'gone'")
+    app.erase("person", 1, ["email"])
+
+    (note,) = app.revert(2).notes
+
+    assert note.startswith("email of person has been erased")
+    assert db.execute("SELECT name, email FROM person").fetchall() == [("Ann", "gone")]
+    assert app.verify(replay=True).ok

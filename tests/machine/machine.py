@@ -151,7 +151,7 @@ class Machine(Writing):
     def revert(self):
         step = self.pick([self.points()[-1], self.point()])
         latest, expected = step is self.steps[-1], model.undone(self.state, step)
-        whole = step.kind == "Batch"
+        whole, before = step.kind == "Batch", self.state
         note(f"revert {step.events[-1]}, transaction={whole}")
         try:
             self.app.revert(step.events[-1], transaction=whole)
@@ -166,6 +166,12 @@ class Machine(Writing):
             return self.assert_untouched()
         self.note_step("Revert")
         if step.kind != "Mend" and (whole or len(step.events) == 1):
+            for row in expected.keys() & before.keys() & self.state.keys():
+                if (
+                    expected[row]["secret"] in self.erased
+                    and self.state[row]["secret"] == before[row]["secret"]
+                ):
+                    expected[row] = expected[row] | {"secret": before[row]["secret"]}  # It cannot come back.
             assert_same(self.state, expected, ignoring=() if latest else AUTOMATIC)
         return self.check_log()
 
