@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Any, Literal
 
 import psycopg
-from psycopg import abc
+from psycopg import abc, pq
 from psycopg.adapt import Transformer
 from psycopg.types.datetime import IntervalLoader
 from psycopg.types.string import TextLoader
@@ -26,6 +26,17 @@ ROUNDED_TYPES = frozenset(
     for info in (psycopg.postgres.types[name] for name in ("json", "jsonb", "interval"))
     for oid in (info.oid, info.array_oid)
 )
+
+UNLOADABLE = (psycopg.DataError, NotImplementedError, ValueError, ArithmeticError, RecursionError)
+"""What a loader raises for a value out of Python's range, or in a date style that psycopg cannot read."""
+
+
+def load_cell(transformer: abc.Transformer, oid: int, data: bytes, encoding: str) -> Any:
+    """A value that Python has no type for, such as the date `infinity`, stays text."""
+    try:
+        return transformer.get_loader(oid, pq.Format.TEXT).load(data)
+    except UNLOADABLE:
+        return data.decode(encoding)
 
 
 def _float_if_exact(text: str) -> float | Decimal:

@@ -14,7 +14,7 @@ from psycopg import abc, pq
 from psycopg.adapt import Transformer
 from psycopg.waiting import Ready, Wait
 
-from sidecar.database.loaders import ROUNDED_TYPES, transformer_for
+from sidecar.database.loaders import ROUNDED_TYPES, UNLOADABLE, load_cell, transformer_for
 from sidecar.errors import InvalidRequest
 
 AnyConnection = psycopg.Connection[Any] | psycopg.AsyncConnection[Any]
@@ -185,18 +185,13 @@ class Link:
                 self._transformer.set_pgresult(result, set_loaders=not known)
                 self._loaders_for = statement.text if statement.text in self._prepared else None
                 return self._transformer.load_rows(0, result.ntuples, tuple)
-            except (psycopg.DataError, NotImplementedError, ValueError, RecursionError):
+            except UNLOADABLE:
                 pass
         return [tuple(self._cell(result, row, i, exact) for i in columns) for row in range(result.ntuples)]
 
     def _cell(self, result: pq.abc.PGresult, row: int, column: int, exact: bool) -> Any:
-        """A value that Python has no type for, such as the date `infinity`, stays text."""
-        data, oid = result.get_value(row, column), result.ftype(column)
+        data = result.get_value(row, column)
         if data is None:
             return None
-        text = bytes(data).decode(self._encoding)
         transformer = self._exact_transformer if exact else self._transformer
-        try:
-            return transformer.get_loader(oid, pq.Format.TEXT).load(data)
-        except (psycopg.DataError, NotImplementedError, ValueError, RecursionError):
-            return text
+        return load_cell(transformer, result.ftype(column), bytes(data), self._encoding)

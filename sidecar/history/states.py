@@ -4,10 +4,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from typing import Any
 
-import psycopg
-from psycopg import pq
-
-from sidecar.database.loaders import Loading, transformer_for
+from sidecar.database.loaders import Loading, load_cell, transformer_for
 from sidecar.database.sessions import Connection, snapshot
 from sidecar.errors import InvalidRequest
 from sidecar.history.past import Cells, Hidden, Past
@@ -44,12 +41,7 @@ def row_loader(past: Past, *, loading: Loading = "usual") -> Callable[[Cells], d
     def load(text: str | None, oid: int) -> Any:
         if isinstance(text, Hidden):
             return text.value
-        if text is None:
-            return None
-        try:
-            return transformer.get_loader(oid, pq.Format.TEXT).load(text.encode(encoding))
-        except (psycopg.DataError, ValueError, RecursionError):
-            return text  # Python has no type for it, as with the date `infinity`.
+        return None if text is None else load_cell(transformer, oid, text.encode(encoding), encoding)
 
     return lambda cells: {column.name: load(cells[column.id], column.type_oid) for column in past.columns}
 

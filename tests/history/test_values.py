@@ -18,6 +18,7 @@ LONG = "12345678901234567.89"
         ("jsonb", f"'[{LONG}, 0.1, 2]'", [Decimal(LONG), 0.1, 2]),
         ("json", "'[1e999, 1e-999, 1.50, \"é\"]'", [Decimal("1e999"), Decimal("1e-999"), 1.5, "é"]),
         ("jsonb[]", f"ARRAY['{LONG}'::jsonb, NULL]", [Decimal(LONG), None]),
+        ("json", "'[1e99999999999999999999]'", "[1e99999999999999999999]"),
         ("interval", "'1 year'", "1 year"),
         ("interval[]", "'{1 mon, 36 hours}'", ["1 mon", timedelta(hours=36)]),
     ],
