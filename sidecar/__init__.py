@@ -34,21 +34,21 @@ if TYPE_CHECKING:
     from sidecar.replay.report import Report as Report
     from sidecar.requests.base import Create as Create
     from sidecar.requests.base import Delete as Delete
+    from sidecar.requests.base import Join as Join
     from sidecar.requests.base import Model as Model
     from sidecar.requests.base import Patch as Patch
     from sidecar.requests.base import Query as Query
     from sidecar.requests.base import Save as Save
     from sidecar.requests.base import Update as Update
-    from sidecar.requests.querying import Join as Join
-    from sidecar.requests.querying import Or as Or
-    from sidecar.requests.querying import Where as Where
     from sidecar.requests.rules import Audit as Audit
     from sidecar.requests.rules import Column as Column
     from sidecar.requests.rules import Default as Default
     from sidecar.requests.rules import IfGiven as IfGiven
+    from sidecar.requests.rules import Or as Or
     from sidecar.requests.rules import SoftDelete as SoftDelete
     from sidecar.requests.rules import Unwritten as Unwritten
     from sidecar.requests.rules import User as User
+    from sidecar.requests.rules import Where as Where
     from sidecar.schema.status import Status as Status
 else:
 
@@ -80,9 +80,8 @@ _NAMES = {
     "pipeline.results": "Page Result",
     "rendering": "html_dump",
     "replay.report": "Difference Report",
-    "requests.base": "Model Create Update Patch Delete Save Query",
-    "requests.querying": "Join Or Where",
-    "requests.rules": "User Audit SoftDelete Column Default IfGiven Unwritten",
+    "requests.base": "Model Create Update Patch Delete Save Query Join",
+    "requests.rules": "User Audit SoftDelete Column Default IfGiven Unwritten Or Where",
     "schema.status": "Status",
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}

@@ -1,4 +1,8 @@
-"""Python values as the text that PostgreSQL reads for a column."""
+"""Python values as the text that PostgreSQL reads for a column.
+
+Every parameter travels as text, and the server parses it by the column's type. `encoder_for` chooses
+between `to_text`, which is PostgreSQL's own syntax, and `json_text`.
+"""
 
 import dataclasses
 import json
@@ -32,6 +36,7 @@ class ColumnText(str):
 
 
 def encoder_for(column: TableColumn) -> Encoder:
+    """Return the function that spells a value for this column. It raises ValueError if there is no way."""
     if column.base_type in ("json", "jsonb"):
         return _json_cell
     if column.base_type in ("_json", "_jsonb"):
@@ -46,11 +51,14 @@ def encoder_for(column: TableColumn) -> Encoder:
 
 
 def decoder_for(column: TableColumn) -> Callable[[Any], Any] | None:
-    """The driver leaves an array of a user's type, such as an enum, as text."""
-    return _listed if column.category == "A" else None
+    """Return the function that finishes loading this column's values, if they need one.
+
+    The driver leaves an array of a user's type, such as an enum, as text.
+    """
+    return _loaded_array if column.category == "A" else None
 
 
-def _listed(value: Any) -> Any:
+def _loaded_array(value: Any) -> Any:
     if not (isinstance(value, str) and value.startswith("{")):
         return value
     return Transformer().get_loader(_TEXT_ARRAY, Format.TEXT).load(value.encode())
@@ -70,13 +78,18 @@ def is_secret(value: Any) -> bool:
 
 
 def to_text(value: Any) -> str | None:
+    """Spell a value in PostgreSQL's syntax: a list as an array, a tuple as a composite, None as NULL.
+
+    Raises:
+        ValueError: If it has no such spelling, or holds a NUL character.
+    """
     kind = type(value)
     if kind is str:
         if "\0" in value:
             raise ValueError("it holds a NUL character, which PostgreSQL cannot store")
         return value  # type: ignore[no-any-return]
     spell = _SPELLINGS.get(kind)
-    return spell(value) if spell else _other(value)
+    return spell(value) if spell else _uncommon_text(value)
 
 
 def _whole_number(value: Any) -> str | None:
@@ -128,7 +141,7 @@ _SPELLINGS: dict[type, Encoder] = {
 }
 
 
-def _other(value: Any) -> str | None:
+def _uncommon_text(value: Any) -> str | None:
     if isinstance(value, SECRETS):
         return to_text(value.get_secret_value())
     if isinstance(value, Enum):
@@ -159,7 +172,7 @@ def _json_array(value: Any) -> str | None:
 
 
 def json_text(value: Any) -> str:
-    """JSON in which a Decimal is a number with all its digits."""
+    """Spell a value as JSON, in which a Decimal is a number with all its digits."""
     if spell := _JSON_SPELLINGS.get(type(value)):
         return spell(value)
     if isinstance(value, SECRETS):

@@ -1,1 +1,5 @@
-"""Declaring models and requests, and recording what a caller gave."""
+"""Declaring models and requests, and recording what a caller gave.
+
+An app derives its classes from `base` and marks them with `rules`. `declaration` reads those classes.
+`given` keeps a request's input, and `recording` turns that into an event's body and back, with `codec`.
+"""

@@ -1,7 +1,8 @@
 """The classes from which an app derives its models and requests."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
 from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack
 
@@ -13,14 +14,14 @@ from sidecar.requests.given import Given, capture, snapshot
 from sidecar.requests.rules import ModelOptions, RequestOptions
 
 M = TypeVar("M")
-
-
-class Recorded(dict[str, Any]):
-    """Input that comes from the log, and so need not be kept."""
+R = TypeVar("R", bound="Request[Any]")
 
 
 def _merged(cls: type, options: Mapping[str, Any], known: frozenset[str]) -> Any:
-    """A subclass adds to its parents' `populate` and `scope`, so that it cannot shed a tenant's."""
+    """Combine a class's options with those that it inherits.
+
+    `populate` and `scope` add up, so that a subclass cannot drop a parent's tenant by accident.
+    """
     if unknown := sorted(options.keys() - known):
         raise SetupError(f"{cls.__name__} has no option {unknown[0]}. There are: {', '.join(sorted(known))}.")
     merged: dict[str, Any] = {}
@@ -35,7 +36,27 @@ def _merged(cls: type, options: Mapping[str, Any], known: frozenset[str]) -> Any
 
 
 class Model(BaseModel):
-    """A table's row: `class Booking(Model, table="booking")`."""
+    """A row of a table, as a pydantic model: `class Booking(Model, table="booking")`.
+
+    Its fields are the columns that results show. The key and the column types come from the catalog.
+    Options go in the class statement, and a subclass inherits them.
+
+    Args:
+        table: The table, with its schema if that is not `public`. By default, the class's name in
+            snake case.
+        connection: The name of the database that has the table, if it is not the app's default one.
+        populate: Maps columns to what is written there, whatever the caller sent. A value may be a
+            function of `ctx`.
+        scope: Maps columns to what is set in new rows, and required of every row that is read or written.
+            A value may be a function of `ctx`. If it is None, the request is `Forbidden`.
+        audit: An `Audit`, to fill in who made and changed a row, and when.
+        soft_delete: A `SoftDelete`, to mark deleted rows and keep them.
+        version_column: An integer column to which each write adds 1. A request that sends a stale
+            version is a `Conflict`.
+
+    Raises:
+        SetupError: If the class statement has an unknown option.
+    """
 
     model_config = ConfigDict(hide_input_in_errors=True, protected_namespaces=())
     __sidecar_options__: ClassVar[ModelOptions] = {}
@@ -43,10 +64,6 @@ class Model(BaseModel):
     def __init_subclass__(cls, **options: Unpack[ModelOptions]) -> None:
         super().__init_subclass__()
         cls.__sidecar_options__ = _merged(cls, options, ModelOptions.__optional_keys__)
-
-
-def _exact_number(text: str) -> float | Decimal:
-    return float(text) if repr(float(text)) == text else Decimal(text)
 
 
 def _keep_input(data: Any, validate: core_schema.ValidatorFunctionWrapHandler) -> Any:
@@ -61,6 +78,25 @@ def _keep_input(data: Any, validate: core_schema.ValidatorFunctionWrapHandler) -
 
 
 class Request(BaseModel, Generic[M]):
+    """What the five writes and `Query` have in common. Derive from one of those.
+
+    A request is a pydantic model that remembers its input, which is what the log records. It refuses
+    unknown fields. Options go in the class statement, and a subclass inherits all but the last three.
+
+    Args:
+        authenticated: Whether the request needs a user.
+        roles: The user needs one of these roles.
+        allow: A function of `ctx`, def or async def, that must return true. It runs after the filters.
+        populate: As a model's, and added to that.
+        scope: As a model's, and added to that.
+        version: The version of the request's shape, from 1. It is recorded in each event.
+        upcasters: Maps a version to a function that turns a body of that version into one of the next.
+        former_names: The names under which the type's older events were recorded.
+
+    Raises:
+        SetupError: If the class statement has an unknown option.
+    """
+
     __slots__ = ("__sidecar_given__",)
     model_config = ConfigDict(extra="forbid", hide_input_in_errors=True, protected_namespaces=())
     __sidecar_options__: ClassVar[RequestOptions] = {}
@@ -103,12 +139,115 @@ class Request(BaseModel, Generic[M]):
         _with_given(self, state["given"])
 
 
-R = TypeVar("R", bound=Request[Any])
+class Create(Request[M], Generic[M]):
+    """A request that inserts a row: `class CreateBooking(Create[Booking])`.
+
+    A field that is not given takes the request's default or, if that is None, the column's. Running it
+    raises `Conflict` if the row breaks a unique or foreign key. The class takes the options of `Request`.
+    """
+
+    __sidecar_operation__ = "Create"
+
+
+class Update(Request[M], Generic[M]):
+    """A request that writes every field that it declares to the row with the given key.
+
+    A field that is not given writes its default, unless it is marked `IfGiven`. Running it raises
+    `NotFound` if no row has the key. The class takes the options of `Request`.
+    """
+
+    __sidecar_operation__ = "Update"
+
+
+class Patch(Request[M], Generic[M]):
+    """A request that writes only the fields that are given to the row with the given key.
+
+    An explicit None sets NULL. Running it raises `NotFound` if no row has the key. The class takes the
+    options of `Request`, and one of its own.
+
+    Args:
+        restore: Whether the request brings back a soft-deleted row.
+    """
+
+    __sidecar_operation__ = "Patch"
+
+
+class Delete(Request[M], Generic[M]):
+    """A request that deletes the rows that match all the fields that are given.
+
+    None matches NULL, and a list matches any of its members, except in an array column. Running it raises
+    `InvalidRequest` if no field is given. The class takes the options of `Request`, and one of its own.
+
+    Args:
+        hard: Whether to remove the rows even though the model has `soft_delete`.
+    """
+
+    __sidecar_operation__ = "Delete"
+
+
+class Save(Request[M], Generic[M]):
+    """A request that inserts a row or, if one has its key, writes the given fields to that row.
+
+    It is atomic, and needs a unique index on the key that is not deferrable. The class takes the options
+    of `Request`.
+    """
+
+    __sidecar_operation__ = "Save"
+
+
+class Query(Request[M], Generic[M]):
+    """A request that finds the rows that match all its fields. Run it with `App.query`.
+
+    A field is named for a column, with an optional suffix: `cost__gte`. A query records no event. The
+    class takes the options of `Request`, and two of its own.
+
+    Args:
+        joins: The other models to read, each a `Join`.
+        include_deleted: Whether to find soft-deleted rows of the query's own model too.
+    """
+
+    __sidecar_operation__ = "Query"
+
+
+@dataclass(frozen=True)
+class Join:
+    """Joins another model to a query. One of a query type's `joins=`.
+
+    The joined model keeps its own scope and soft delete.
+
+    Args:
+        model: The model to join.
+        on: Maps each field of `model` to the field that it must equal: one of the query's model, or
+            `name.field` of an earlier join. Where both have the same name, that name is enough.
+        left: Whether to keep the rows that match no row of `model`.
+        name: How filters and options refer to the join. By default, the table's name.
+
+    Raises:
+        SetupError: If `model` is no model, or `on` is empty.
+    """
+
+    model: type[Model]
+    on: str | Sequence[str] | Mapping[str, str]
+    _: KW_ONLY
+    left: bool = False
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.model, type) and issubclass(self.model, Model)):
+            raise SetupError(f"A Join needs a model, not {self.model!r}.")
+        if not self.on:
+            raise SetupError(f"The Join of {self.model.__name__} needs `on`: the fields that must be equal.")
+
+
+class Recorded(dict[str, Any]):
+    """Input that comes from the log, and so need not be kept."""
+
+
 _slot = Request.__dict__["__sidecar_given__"]
 
 
 def given_of(request: Request[Any]) -> Given | None:
-    """None if the request was not validated from a mapping, as with `model_construct`."""
+    """Return the request's input, or None if it was not validated from a mapping (`model_construct`)."""
     try:
         return _slot.__get__(request)  # type: ignore[no-any-return]
     except AttributeError:
@@ -120,37 +259,5 @@ def _with_given(request: R, given: Given | None) -> R:
     return request
 
 
-class Create(Request[M], Generic[M]):
-    """Inserts a row. A field not given takes the request's default, else the column's."""
-
-    __sidecar_operation__ = "Create"
-
-
-class Update(Request[M], Generic[M]):
-    """Writes every declared field of the row with the given key."""
-
-    __sidecar_operation__ = "Update"
-
-
-class Patch(Request[M], Generic[M]):
-    """Writes only the given fields of the row with the given key."""
-
-    __sidecar_operation__ = "Patch"
-
-
-class Delete(Request[M], Generic[M]):
-    """Deletes the rows that match all the given fields."""
-
-    __sidecar_operation__ = "Delete"
-
-
-class Save(Request[M], Generic[M]):
-    """Inserts a row, or writes the given fields of the row that has this key."""
-
-    __sidecar_operation__ = "Save"
-
-
-class Query(Request[M], Generic[M]):
-    """Finds the rows that match all the given filters. Records nothing."""
-
-    __sidecar_operation__ = "Query"
+def _exact_number(text: str) -> float | Decimal:
+    return float(text) if repr(float(text)) == text else Decimal(text)

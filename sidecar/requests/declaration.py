@@ -1,39 +1,58 @@
-"""Everything that a request type says about itself, before any table is looked at."""
+"""What a request type says about itself: its model, fields, columns and options.
+
+A declaration is read from the class alone, before any table is looked at. A tracked table that has no
+classes gets generated ones, which are then read in the same way.
+"""
 
 import dataclasses
 import re
 import types
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
 from functools import cache
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
+import pydantic
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from sidecar.catalog.tables import Table
 from sidecar.catalog.values import SECRETS
 from sidecar.errors import InvalidRequest, SetupError
-from sidecar.requests.base import Model, Query, Request
+from sidecar.requests.base import Create, Delete, Join, Model, Patch, Query, Request, Save, Update
 from sidecar.requests.given import input_keys, types_within
 from sidecar.requests.rules import Column, ModelOptions, RequestOptions, Unwritten
 
 T = TypeVar("T")
+BASES: dict[str, Any] = {base.__name__: base for base in (Create, Update, Patch, Delete, Save, Query)}
+QUERY_SUFFIXES = (
+    *("gt", "gte", "lt", "lte", "ne", "in", "between"),
+    *("contains", "startswith", "endswith", "like", "isnull"),
+)
 
 
 @dataclass(frozen=True)
 class Field:
+    """A field of a model or a request type."""
+
     name: str
     column: str | None
+    """None if the field is `Unwritten`."""
     keys: list[str]
+    """The keys under which input may hold it, the preferred one first."""
     secret: bool
     info: FieldInfo
 
     def marker(self, kind: type[T]) -> T | None:
+        """Return the field's marker of this class, if it has one."""
         return _marker(self.info, kind)
 
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
+    """A request type's own options and fields, combined with its model's."""
+
     request_type: type[Request[Any]]
     name: str
     operation: str
@@ -53,6 +72,12 @@ class Declaration:
 
 
 def declaration_of(request_type: type) -> Declaration:
+    """Return a request type's declaration, which is read once and kept on the class.
+
+    Raises:
+        InvalidRequest: If the class is no request type.
+        SetupError: If it names no model.
+    """
     found: Declaration | None = request_type.__dict__.get("__sidecar_declaration__")
     if found is None:
         found = _declare(request_type)
@@ -62,16 +87,17 @@ def declaration_of(request_type: type) -> Declaration:
 
 @cache
 def reading_declaration(model: type[Model]) -> Declaration:
-    """A query with no fields, which carries the model's rules."""
+    """Return the declaration of a query with no fields, for reading a model under its own rules."""
     return _declare(types.new_class(model.__name__, (Query[model],)))  # type: ignore[valid-type]
 
 
 def table_of(model: type[Model]) -> str:
-    """Without `table=`, the class's name in snake case."""
+    """Return the model's `table=` or, without one, the class's name in snake case."""
     return model.__sidecar_options__.get("table") or re.sub(r"(?<=.)(?=[A-Z])", "_", model.__name__).lower()
 
 
 def fields_of(kind: type[BaseModel]) -> dict[str, Field]:
+    """Return the fields of a model or request type, by name."""
     fields = {}
     for name, info in kind.model_fields.items():
         mapped = _marker(info, Column)
@@ -81,8 +107,26 @@ def fields_of(kind: type[BaseModel]) -> dict[str, Field]:
     return fields
 
 
+def exposed_fields(model: type[Model]) -> dict[str, str]:
+    """Return the fields that a query may choose, order by and aggregate, each with its column."""
+    fields = fields_of(model).values()
+    return {f.name: f.column for f in fields if f.column and not f.secret and not f.info.exclude}
+
+
+def join_name(join: Join) -> str:
+    """Return the name by which filters and options refer to a join."""
+    return join.name or table_of(join.model).rpartition(".")[2].strip('"')
+
+
+def join_pairs(join: Join) -> list[tuple[str, str]]:
+    """Return each field of the joined model, with the field that it must equal."""
+    if isinstance(join.on, Mapping):
+        return list(join.on.items())
+    return [(name, name) for name in ([join.on] if isinstance(join.on, str) else join.on)]
+
+
 def _marker(info: FieldInfo, kind: type[T]) -> T | None:
-    """Also finds a marker written without its brackets, or inside `Annotated[...] | None`."""
+    """Find a marker, even one written without its brackets or inside `Annotated[...] | None`."""
     inner = [
         m for part in getattr(info.annotation, "__args__", ()) for m in getattr(part, "__metadata__", ())
     ]
@@ -136,3 +180,44 @@ def _model_of(request_type: type[Request[Any]]) -> type[Model]:
                 return argument
     name, operation = request_type.__name__, request_type.__sidecar_operation__
     raise SetupError(f"{name} names no model. Write `class {name}(sc.{operation}[YourModel])`.")
+
+
+def type_name(operation: str, table: Table) -> str:
+    """Return the name of a generated type, such as `SaveFilmActor`."""
+    return operation + "".join(word[:1].upper() + word[1:] for word in re.split(r"[\W_]+", table.name))
+
+
+def generate(operation: str, table: Table) -> type[Request[Any]]:
+    """Make a request type whose fields are the table's columns.
+
+    The fields take any value, since PostgreSQL is the judge of what fits a column.
+    """
+    fields: dict[str, Any] = {}
+    for name, required in _generated_fields(operation, table).items():
+        attribute = name
+        if not name.isidentifier() or name.startswith(("_", "model_")) or hasattr(Request, name):
+            attribute = f"field_{len(fields)}"
+            while attribute in table.columns:
+                attribute += "_"
+        described = table.columns[name].type if name in table.columns else None
+        info = pydantic.Field(... if required else None, alias=name, description=described)
+        fields[attribute] = (Annotated[Any, Column(name)], info)
+    kind: type[Request[Any]] = pydantic.create_model(
+        type_name(operation, table), __base__=BASES[operation], **fields
+    )
+    kind.__sidecar_table__ = table.name
+    return kind
+
+
+def _generated_fields(operation: str, table: Table) -> dict[str, bool]:
+    """Return each field's name, and whether it is required."""
+    if operation == "Query":
+        filters = [f"{name}__{suffix}" for name in table.columns for suffix in QUERY_SUFFIXES]
+        return dict.fromkeys([*table.columns, *filters], False)
+    if operation == "Delete":
+        return dict.fromkeys(table.columns, False)
+    return {
+        name: operation == "Update" or (operation == "Patch" and name in table.key)
+        for name, column in table.columns.items()
+        if column.writable or (name in table.key and operation != "Create")
+    }
