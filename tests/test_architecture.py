@@ -18,7 +18,7 @@ LAYERS = [
     ["catalog"],
     ["database", "rendering"],
     ["embedded"],
-    ["errors", "sqlfile"],
+    ["errors", "sqlfile", "sqltext"],
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 ALLOWED_BESIDE = {("web", "integrations")}

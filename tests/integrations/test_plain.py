@@ -165,6 +165,13 @@ def test_a_bad_proxy_is_named():
         ("SELECT mine.count(1)", Effect.WRITE),
         ("SELECT 1; TRUNCATE t", Effect.SCRIPT),
         ("DO $$ BEGIN DELETE FROM t; END $$", Effect.SCRIPT),
+        ("/*/* a */ select */ DELETE FROM t", Effect.SCRIPT),
+        ("SELECT 'not closed; (", Effect.SCRIPT),
+        pytest.param(f"SELECT a FROM t WHERE a IN ({'%s, ' * 5000}%s)", Effect.NONE, id="long list"),
+        pytest.param(f"SELECT a FROM t WHERE a IN ({'%s, ' * 5000}f(1))", Effect.WRITE, id="call in a list"),
+        pytest.param(f"SELECT a FROM t WHERE ({'a OR ' * 5000}a)", Effect.WRITE, id="long query"),
+        pytest.param(f"INSERT INTO t VALUES ('{'a; ' * 5000}')", Effect.SCRIPT, id="long write"),
+        pytest.param(f"INSERT INTO t VALUES ('{'a; ' * 5000}'); /**/ COMMIT", Effect.NONE, id="long script"),
     ],
 )
 def test_which_statements_get_a_context(sql, effect):
