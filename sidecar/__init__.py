@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from sidecar.evidence.erasure import Erasure as Erasure
     from sidecar.evidence.pruning import Pruning as Pruning
     from sidecar.history.blame import Blame as Blame
-    from sidecar.integrations.plain import attributed as attributed
+    from sidecar.integrations.psycopg import attributed as attributed
     from sidecar.log.events import CrudEvent as CrudEvent
     from sidecar.log.events import RowChange as RowChange
     from sidecar.log.jsonl import JsonLinesStore as JsonLinesStore
@@ -71,7 +71,7 @@ _NAMES = {
     "evidence.erasure": "Erasure",
     "evidence.pruning": "Pruning",
     "history.blame": "Blame",
-    "integrations.plain": "attributed",
+    "integrations.psycopg": "attributed",
     "log.events": "CrudEvent RowChange",
     "log.jsonl": "JsonLinesStore",
     "log.postgres": "PostgresStore",

@@ -1,31 +1,30 @@
-"""What the integrations share: the arguments of `set_context`, and holding them for one statement.
+"""Who is writing, and from where: the arguments of SQL's `sidecar.set_context`.
 
-Under an ORM the context never outlasts its statement. So there is nothing to keep in step with commits,
-savepoints and pools, and nothing that could be left behind for the next writer.
+The integrations check them here before anything is sent. The client's address is found through the proxies
+that the app trusts.
 """
 
 import json
-import logging
 import re
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+from typing import Any, NamedTuple
 
-from sidecar.errors import InvalidRequest
+from sidecar.errors import InvalidRequest, SetupError
 from sidecar.requests.rules import User
 from sidecar.sqlfile import statements_beside
 
-T = TypeVar("T")
 SQL = statements_beside(__file__)
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _ESCAPED_NUL = re.compile(r"(?<!\\)(?:\\\\)*\\u0000")
-_INVALID_TRANSACTION_TERMINATION = "2D000"
-_ACTIVE_SQL_TRANSACTION = "25001"
-_INVALID_SCHEMA_NAME = "3F000"
-_logger = logging.getLogger("sidecar")
+UNIX_SOCKET = "unix"
+"""Among trusted proxies, a peer that has no address."""
 
 
 class Context(NamedTuple):
+    """The arguments of `sidecar.set_context`, as text and in their order."""
+
     user_id: str | None
     user_name: str | None
     remote_ip: str | None
@@ -33,6 +32,7 @@ class Context(NamedTuple):
 
 
 def make_context(user: User | None, remote_ip: str | None, meta: Mapping[str, Any] | None) -> Context:
+    """Turn the claims into text. Raises InvalidRequest for what PostgreSQL could not store."""
     if user is not None and not isinstance(user, User):
         raise InvalidRequest(f"The user is a {type(user).__name__}. Pass sidecar.User(id=..., name=...).")
     given = (user.id, user.name, remote_ip) if user else (None, None, remote_ip)
@@ -51,51 +51,50 @@ def _json(meta: Mapping[str, Any]) -> str:
         raise InvalidRequest(f"meta must be a mapping that can be written as JSON: {error}.") from error
 
 
-def is_installed(cursor: Any) -> bool:
-    """An app may have other databases, with no log to tell."""
-    cursor.execute(SQL["installed"])
-    return bool(cursor.fetchone()[0])
+def client_address(peer: str | None, forwarded_for: str | None, trusted_proxies: Iterable[str]) -> str | None:
+    """The nearest address that is not a trusted proxy's, or None if that is not known.
 
-
-def run_attributed(
-    statement: Callable[[], T], context: Context, cursor: Any, *, commits: bool, push: str = SQL["push"]
-) -> T:
-    """Runs `statement` under `context`, by way of a spare DB-API cursor of the same connection.
-
-    `commits` says that the statement would be a transaction by itself. It still is.
+    `forwarded_for` is every X-Forwarded-For header, joined by commas. Each proxy appends the address that
+    it saw, so whatever stands left of the first untrusted one is only the client's own claim.
     """
+    trusted = (trusted_proxies,) if isinstance(trusted_proxies, str) else tuple(trusted_proxies)
+    networks = _networks(trusted)
+    address = _parse(peer or "")
+    believed = _within(address, networks) if peer else UNIX_SOCKET in trusted
+    hops = forwarded_for.split(",") if forwarded_for else []
+    while believed and hops:
+        address = _parse(hops.pop())
+        believed = _within(address, networks)
+    return None if address is None else str(address)
+
+
+def check_proxies(trusted_proxies: Iterable[str]) -> None:
+    """Raise SetupError for a bad proxy at start-up, and not at the first request."""
+    client_address(None, None, trusted_proxies)
+
+
+@lru_cache(maxsize=16)
+def _networks(trusted: tuple[str, ...]) -> list[IPv4Network | IPv6Network]:
     try:
-        if commits:
-            cursor.execute("BEGIN")
-        cursor.execute(push, tuple(context))
-        result = statement()
-    except BaseException as error:
-        # The driver may have refused the statement, and the transaction lives on. If the server did,
-        # popping fails too, and the rollback that must follow takes the context with it.
-        with suppress(Exception):
-            cursor.execute("ROLLBACK" if commits else SQL["pop"])
-        if not (commits and _refuses_transactions(error)):
-            raise
-    else:
-        cursor.execute("COMMIT" if commits else SQL["pop"])
-        return result
-    _logger.warning(
-        "A statement that controls its own transactions runs with no user. Call set_context in it."
-    )
-    return statement()
+        return [ip_network(proxy) for proxy in trusted if proxy != UNIX_SOCKET]
+    except ValueError as error:
+        raise SetupError(
+            f"Bad trusted proxy: {error}. Give addresses, networks such as 10.0.0.0/8, or {UNIX_SOCKET!r}."
+        ) from error
 
 
-def _refuses_transactions(error: BaseException) -> bool:
-    return _sqlstate(error) in (_INVALID_TRANSACTION_TERMINATION, _ACTIVE_SQL_TRANSACTION)
+def _within(address: IPv4Address | IPv6Address | None, networks: list[IPv4Network | IPv6Network]) -> bool:
+    return address is not None and any(address in network for network in networks)
 
 
-def lacks_schema(error: BaseException) -> bool:
-    """Whether Sidecar may have been uninstalled since `is_installed` was asked."""
-    return _sqlstate(error) == _INVALID_SCHEMA_NAME
-
-
-def _sqlstate(error: BaseException) -> str | None:
-    """Of any driver's error, or of an ORM's that wraps it."""
-    sources = (error, error.__cause__)
-    states = (getattr(source, name, None) for source in sources for name in ("sqlstate", "pgcode"))
-    return next(filter(None, states), None)
+def _parse(text: str) -> IPv4Address | IPv6Address | None:
+    host = text.strip()
+    if host.startswith("["):
+        host = host[1:].partition("]")[0]
+    elif host.count(":") == 1:
+        host = host.partition(":")[0]
+    try:
+        address = ip_address(host.partition("%")[0])  # A zone is free text, and means nothing elsewhere.
+    except ValueError:
+        return None
+    return address.ipv4_mapped or address if isinstance(address, IPv6Address) else address

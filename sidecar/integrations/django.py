@@ -14,16 +14,8 @@ from django.db.backends.signals import connection_created
 from django.http import HttpRequest
 
 from sidecar.errors import InvalidRequest
-from sidecar.integrations.addresses import check_proxies, client_address
-from sidecar.integrations.context import (
-    SQL,
-    Context,
-    is_installed,
-    lacks_schema,
-    make_context,
-    run_attributed,
-)
-from sidecar.integrations.effects import Effect, effect_of
+from sidecar.integrations.context import SQL, Context, check_proxies, client_address, make_context
+from sidecar.integrations.orm import Effect, effect_of, is_installed, lacks_schema, run_attributed
 from sidecar.requests.rules import User
 
 __all__ = ["AttributionMiddleware", "attributed"]
@@ -42,9 +34,17 @@ _block: ContextVar[_Block | None] = ContextVar("sidecar_block", default=None)
 def attributed(
     user: Any, *, remote_ip: str | None = None, meta: Mapping[str, Any] | None = None
 ) -> Iterator[None]:
-    """Records this thread's or task's writes as `user`'s: a Django user, a `sidecar.User` or None.
+    """Record this thread's or task's writes as `user`'s, until the block ends.
 
     For management commands and background tasks. It opens no transaction, and serves async code as it is.
+
+    Args:
+        user: A Django user, a `sidecar.User`, or None for nobody.
+        remote_ip: The client's address, to record with each event.
+        meta: More to record with each event. It must be a mapping that can be written as JSON.
+
+    Raises:
+        InvalidRequest: An argument has the wrong type, or holds text that PostgreSQL cannot store.
     """
     context = make_context(_as_user(user), remote_ip, meta)
     _hook_open_connections()

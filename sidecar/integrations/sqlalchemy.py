@@ -11,15 +11,8 @@ from sqlalchemy.dialects.postgresql.base import PGDialect
 from sqlalchemy.orm import Session
 
 from sidecar.errors import InvalidRequest, SetupError
-from sidecar.integrations.context import (
-    SQL,
-    Context,
-    is_installed,
-    lacks_schema,
-    make_context,
-    run_attributed,
-)
-from sidecar.integrations.effects import Effect, effect_of
+from sidecar.integrations.context import SQL, Context, make_context
+from sidecar.integrations.orm import Effect, effect_of, is_installed, lacks_schema, run_attributed
 from sidecar.requests.rules import User
 
 if TYPE_CHECKING:  # They need greenlet, which an app with no async engine may lack.
@@ -44,11 +37,22 @@ def attributed(
     *,
     remote_ip: str | None = None,
     meta: Mapping[str, Any] | None = None,
-) -> "_Block":
-    """A `with` or `async with` block in which a session's or connection's writes are recorded as `user`'s.
+) -> "_Attribution":
+    """Open a `with` or `async with` block in which the target's writes are recorded as `user`'s.
 
     It may span commits, or be a part of one transaction. A session is flushed as the block starts and ends,
     so that a change belongs to the block that made it.
+
+    Args:
+        target: A session, scoped session or connection, sync or async.
+        user: Who is writing, or None for nobody.
+        remote_ip: The client's address, to record with each event.
+        meta: More to record with each event. It must be a mapping that can be written as JSON.
+
+    Raises:
+        InvalidRequest: An argument has the wrong type or cannot be stored, or `with` is used for an async
+            target, or the reverse.
+        SetupError: At a write, if the driver is not psycopg, psycopg2 or asyncpg.
     """
     given: Any = target
     if hasattr(given, "session_factory"):
@@ -59,10 +63,10 @@ def attributed(
             f"attributed() needs a session or an open connection, not a {type(target).__name__}. "
             "Open one first, as in `with Session(engine) as session, attributed(session, user):`."
         )
-    return _Block(given, inner, make_context(user, remote_ip, meta))
+    return _Attribution(given, inner, make_context(user, remote_ip, meta))
 
 
-class _Block:
+class _Attribution:
     def __init__(self, given: Any, target: Session | Connection, context: Context) -> None:
         self._given, self._target, self._context = given, target, context
         self._numbers: list[int] = []
@@ -120,7 +124,7 @@ def _innermost(connection: Connection) -> Context | None:
 
 
 def _execute(execution: Any, sql: str, statement: Callable[[], object]) -> bool:
-    """Runs the statement if it needs a context, and says whether it did."""
+    """Run the statement if it needs a context, and say whether it did."""
     context = _innermost(execution.root_connection) if execution else None
     if context is None or effect_of(sql) is Effect.NONE:
         return False

@@ -1,25 +1,54 @@
-"""An app's requests and queries as a FastAPI router."""
+"""The HTTP API: an app's requests, queries and events as the routes of a FastAPI router.
+
+`inputs` reads what the caller sent, and `responses` writes the answer.
+"""
 
 import inspect
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Coroutine, Iterable, Mapping
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body, Depends, Header, Response
+from fastapi import APIRouter, Body, Depends, Header, Path, Query, Response
 from fastapi import Request as HttpRequest
-from pydantic import GetCoreSchemaHandler, GetPydanticSchema, ValidationError
+from fastapi.exceptions import RequestValidationError
+from fastapi.routing import APIRoute
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BaseModel,
+    Field,
+    GetCoreSchemaHandler,
+    GetPydanticSchema,
+    ValidationError,
+    create_model,
+)
 from pydantic_core import CoreSchema, core_schema
 
 from sidecar.app import App
-from sidecar.errors import SetupError
-from sidecar.integrations.addresses import check_proxies, client_address
+from sidecar.errors import Forbidden, InvalidRequest, NotFound, SetupError, Unauthenticated
+from sidecar.integrations.context import check_proxies, client_address
+from sidecar.log.events import CrudEvent, RowChange
+from sidecar.log.store import Selection
 from sidecar.requests.base import Request
 from sidecar.requests.declaration import Declaration, declaration_of
 from sidecar.requests.rules import User
-from sidecar.web.api_events import add_event_routes
-from sidecar.web.api_input import InvalidFields, described, validated
-from sidecar.web.api_output import documented, page_response, page_schema, result_response, result_schema
-from sidecar.web.api_parameters import UrlParameters
-from sidecar.web.api_route import dependencies_parameters, route_class
+from sidecar.web.inputs import (
+    ExactRequest,
+    InvalidFields,
+    UrlParameters,
+    dependencies_parameters,
+    described,
+    validated,
+)
+from sidecar.web.responses import (
+    ANSWERED,
+    documented,
+    json_response,
+    page_response,
+    page_schema,
+    problem_response,
+    result_response,
+    result_schema,
+)
 
 Dependency = Callable[..., Any]
 IdempotencyKey = Annotated[
@@ -28,6 +57,7 @@ IdempotencyKey = Annotated[
         min_length=1, max_length=255, description="Sending the request again with this key writes nothing."
     ),
 ]
+_LAST_ID = 10**18
 
 
 def router(
@@ -40,10 +70,24 @@ def router(
     admin_role: str | None = None,
     trusted_proxies: Iterable[str] = (),
 ) -> APIRouter:
-    """A route for each type that the app has declared so far, and for the generated types named.
+    """Make a FastAPI router with a route for each request and query that the app has declared so far.
 
-    `user` is a FastAPI dependency that gives a `User` or None, and `items` one that gives `ctx.items`.
-    With `admin_role`, the users who have that role can read every event.
+    Args:
+        app: The app whose types are served. Register its handlers first.
+        user: A FastAPI dependency that gives the caller's `User`, or None.
+        items: A FastAPI dependency that gives `ctx.items`, such as a tenant.
+        generated: Generated types to serve as well, by name, as in `"QueryFilm"`. They have no access rules.
+        exclude: Declared types to leave out.
+        admin_role: Adds `/events`, where users with this role can read every event, whatever its scope.
+        trusted_proxies: The addresses and networks whose `X-Forwarded-For` is believed.
+
+    Returns:
+        A router for `FastAPI.include_router`.
+
+    Raises:
+        SetupError: `admin_role` comes without `user`, a proxy is not an address, or `exclude` holds a type
+            that the app lacks.
+        Forbidden: `generated` names a type for a table that has a model.
     """
     proxies = _several(trusted_proxies)
     check_proxies(proxies)
@@ -54,12 +98,12 @@ def router(
     for kind in exclude:
         if declared.pop(kind, None) is None:
             raise SetupError(f"exclude holds {kind!r}, which is not one of the app's request types.")
-    routes = APIRouter(route_class=route_class(app._engine.max_body_size))
+    routes = APIRouter(route_class=_route_class(app._engine.max_body_size))
     caller = _caller(user or _nothing, items or _nothing, proxies)
     for declaration in declared.values():
         (_add_query if declaration.operation == "Query" else _add_write)(routes, app, declaration, caller)
     if user and admin_role is not None:
-        add_event_routes(routes, app, user, admin_role)
+        _add_event_routes(routes, app, user, admin_role)
     return routes
 
 
@@ -99,7 +143,7 @@ def _unvalidated(source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
     return core_schema.no_info_wrap_validator_function(lambda value, _: value, schema)
 
 
-def _described(declaration: Declaration, *statuses: int) -> dict[str, Any]:
+def _route_options(declaration: Declaration, *statuses: int) -> dict[str, Any]:
     text = inspect.cleandoc(declaration.request_type.__doc__ or "")
     if roles := _several(declaration.options.get("roles", ())):
         text += f"\n\nNeeds the role {' or '.join(roles)}."
@@ -118,7 +162,7 @@ def _described(declaration: Declaration, *statuses: int) -> dict[str, Any]:
 def _add_write(routes: APIRouter, app: App, declaration: Declaration, caller_type: Any) -> None:
     body_type = _body_type(declaration)
 
-    @routes.post(operation_id=declaration.name, **_described(declaration, 409, 413, 504))
+    @routes.post(operation_id=declaration.name, **_route_options(declaration, 409, 413, 504))
     async def write(
         http: HttpRequest,
         body: body_type,  # type: ignore[valid-type]
@@ -161,7 +205,136 @@ def _add_query(routes: APIRouter, app: App, declaration: Declaration, caller_typ
 
     if url.fits_url:
         extra = {"parameters": url.documented(with_filters=True)}
-        routes.get(operation_id=declaration.name, openapi_extra=extra, **_described(declaration))(by_url)
+        routes.get(operation_id=declaration.name, openapi_extra=extra, **_route_options(declaration))(by_url)
     extra = {"parameters": url.documented(with_filters=False)}
     name = f"{declaration.name}ByBody"
-    routes.post(operation_id=name, openapi_extra=extra, **_described(declaration, 413))(by_body)
+    routes.post(operation_id=name, openapi_extra=extra, **_route_options(declaration, 413))(by_body)
+
+
+def _without_record(kind: type[BaseModel], **changed: Any) -> type[BaseModel]:
+    """The model's schema for OpenAPI, without `record`, which is the log's private form."""
+    fields: Any = {
+        name: (info.annotation, info) for name, info in kind.model_fields.items() if name != "record"
+    }
+    return create_model(kind.__name__, **(fields | changed))
+
+
+_ChangeSchema = _without_record(RowChange)
+_EventSchema = _without_record(CrudEvent, changes=(list[_ChangeSchema], ...))  # type: ignore[valid-type]
+_EventPageSchema = create_model(
+    "Events",
+    events=(list[_EventSchema], ...),  # type: ignore[valid-type]
+    next=(int | None, Field(description="For the next page: `after`, or with newest_first, `before`.")),
+)
+
+
+def _storable(text: str) -> str:
+    if "\0" in text:
+        raise ValueError("it holds a NUL character")
+    return text
+
+
+Text = Annotated[str, AfterValidator(_storable)]
+Id = Annotated[int | None, Query(ge=0, le=_LAST_ID)]
+MaxChanges = Annotated[int, Query(ge=0, le=1000, description="The most changed rows to give for an event.")]
+
+
+def _add_event_routes(routes: APIRouter, app: App, current_user: Callable[..., Any], role: str) -> None:
+    def admin(caller: Annotated[User | None, Depends(current_user)]) -> None:
+        if caller is None:
+            raise Unauthenticated("Reading events needs a user.")
+        if role not in caller.roles:
+            raise Forbidden(f"Reading events needs the role {role}.")
+
+    def read(selection: Selection, connection: str | None) -> list[dict[str, Any]]:
+        try:
+            store = app._chosen(selection.model, connection).store
+            return [_event_json(event) for event in store.read(selection)]
+        except SetupError as error:  # Here the caller chose the table and the connection.
+            if selection.model is None and connection is None and len(app._engine.databases) == 1:
+                raise
+            raise InvalidRequest(str(error)) from error
+
+    shared: Any = {
+        "dependencies": [Depends(admin)],
+        "tags": ["events"],
+        "responses": documented(401, 403, 404, 422, 503),
+    }
+
+    @routes.get("/events", response_model=_EventPageSchema, operation_id="listEvents", **shared)
+    def list_events(
+        http: HttpRequest,
+        model: Annotated[Text | None, Query(description="A table's name.")] = None,
+        key: Annotated[Text | None, Query(description="A row's model_id.")] = None,
+        user: Annotated[Text | None, Query(description="A user's id or name.")] = None,
+        type: Annotated[Text | None, Query(description="An event type or a request type.")] = None,
+        since: AwareDatetime | None = None,
+        until: AwareDatetime | None = None,
+        after: Id = None,
+        before: Id = None,
+        requests_only: bool = False,
+        newest_first: bool = False,
+        limit: Annotated[int, Query(ge=1, le=app._engine.max_take)] = min(100, app._engine.max_take),
+        max_changes: MaxChanges = 100,
+        connection: Text | None = None,
+    ) -> Response:
+        """The events of the whole log, a table or a row. No scope applies to them."""
+        for name in sorted(http.query_params.keys() - dependencies_parameters(http)):
+            raise InvalidRequest(f"There is no parameter {name!r}.")
+        selection = Selection(
+            model=model,
+            key=key,
+            user=user,
+            type=type,
+            since=since,
+            until=until,
+            requests_only=requests_only,
+            after=after,
+            before=before,
+            newest_first=newest_first,
+            limit=limit + 1,
+            max_changes=max_changes,
+        )
+        events = read(selection, connection)
+        following = events[limit - 1]["id"] if len(events) > limit else None
+        return json_response({"events": events[:limit], "next": following})
+
+    @routes.get("/events/{id}", response_model=_EventSchema, operation_id="getEvent", **shared)
+    def get_event(
+        id: Annotated[int, Path(ge=1, le=_LAST_ID)],
+        max_changes: MaxChanges = 100,
+        connection: Text | None = None,
+    ) -> Response:
+        """One event, with the rows that it changed."""
+        for event in read(Selection(since=id, until=id, max_changes=max_changes), connection):
+            return json_response(event)
+        raise NotFound(f"There is no event {id}.")
+
+
+def _event_json(event: CrudEvent) -> dict[str, Any]:
+    changes = [change.model_dump(exclude={"record"}) for change in event.changes]
+    return {name: getattr(event, name) for name in _EventSchema.model_fields} | {"changes": changes}
+
+
+def _route_class(max_body_size: int) -> type[APIRoute]:
+    """A route that reads its body exactly and answers Sidecar's errors, as a router has no handlers."""
+
+    class Route(APIRoute):
+        def get_route_handler(self) -> Callable[[HttpRequest], Coroutine[Any, Any, Response]]:
+            handle = super().get_route_handler()
+
+            async def answer(http: HttpRequest) -> Response:
+                exact = ExactRequest(http.scope, http.receive)
+                exact.limit = max_body_size
+                try:
+                    if http.method == "POST":
+                        await exact.json()  # FastAPI would turn whatever goes wrong here into a 400.
+                    return await handle(exact)
+                except RequestValidationError as error:
+                    return problem_response(InvalidFields("The call", described(error.errors())))
+                except ANSWERED as error:
+                    return problem_response(error)
+
+            return answer
+
+    return Route

@@ -12,11 +12,11 @@ _SHORT = 24
 
 
 @dataclass(frozen=True)
-class Value:
+class ShownValue:
     """Text in three parts, of which the middle one differs from the other side's."""
 
     parts: tuple[str, str, str] = ("", "", "")
-    stand_in: str | None = None
+    placeholder: str | None = None
     """A word to show instead: null, empty, masked and so on."""
     left_out: int = 0
 
@@ -24,8 +24,8 @@ class Value:
 @dataclass(frozen=True)
 class ColumnChange:
     name: str
-    old: Value | None
-    new: Value | None
+    old: ShownValue | None
+    new: ShownValue | None
     changed: bool
 
     @property
@@ -33,15 +33,15 @@ class ColumnChange:
         return any(value and len("".join(value.parts)) > _SHORT for value in (self.old, self.new))
 
 
-def column_changes(change: RowChange, room: int) -> list[ColumnChange]:
-    """`room` is about how many characters of a value to keep."""
+def column_changes(change: RowChange, width: int) -> list[ColumnChange]:
+    """Each column's old and new value, cut to about `width` characters."""
     found = []
     for name in change.new or change.old or ():
         old, new = _cell(change, change.old, name), _cell(change, change.new, name)
         changed = change.operation == "UPDATE" and (old != new or name in change.masked_changed)
         same = _same_ends(old, new) if changed and old and new else None
-        before = None if change.old is None else shown(old, room, same)
-        after = None if change.new is None else shown(new, room, same)
+        before = None if change.old is None else shown(old, width, same)
+        after = None if change.new is None else shown(new, width, same)
         found.append(ColumnChange(name, before, after, changed))
     return found
 
@@ -71,24 +71,27 @@ def _shared_start(one: str, other: str) -> int:
     return bisect_left(lengths, True, key=lambda length: one[:length] != other[:length])
 
 
-def shown(text: str | None, room: int, same_ends: tuple[int, int] | None = None) -> Value:
+def shown(text: str | None, width: int, same_ends: tuple[int, int] | None = None) -> ShownValue:
+    """A cell's text, cut to about `width` characters around the part that changed."""
     if isinstance(text, Hidden):
-        return Value(stand_in=text.name.lower())
+        return ShownValue(placeholder=text.name.lower())
     if not text:
-        return Value(stand_in="null" if text is None else "empty")
+        return ShownValue(placeholder="null" if text is None else "empty")
     if same_ends is None:
-        return Value((text[:room] + "…" * (len(text) > room), "", ""), left_out=max(len(text) - room, 0))
+        return ShownValue(
+            (text[:width] + "…" * (len(text) > width), "", ""), left_out=max(len(text) - width, 0)
+        )
     start, end = same_ends[0], len(text) - same_ends[1]
     # Cut around the difference, wherever in the value it lies.
-    margin = room // 3 if len(text) > room else room
+    margin = width // 3 if len(text) > width else width
     head, middle, tail = (
         text[max(start - margin, 0) : start],
-        text[start:end][:room],
+        text[start:end][:width],
         text[end : end + margin],
     )
     parts = (
         "…" * (start > margin) + head,
-        middle + "…" * (end - start > room),
+        middle + "…" * (end - start > width),
         tail + "…" * (same_ends[1] > margin),
     )
-    return Value(parts, left_out=len(text) - len(head) - len(middle) - len(tail))
+    return ShownValue(parts, left_out=len(text) - len(head) - len(middle) - len(tail))

@@ -1,8 +1,13 @@
-"""What the timeline, an event's page and a row's page show."""
+"""What the browser's pages show: the overview, the timeline, an event and a row.
+
+Each page is a function that reads the log in one snapshot, and returns the values for its template.
+"""
 
 import json
+import re
 from dataclasses import dataclass, replace
-from typing import Any
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
 
 from sidecar.database.sessions import Connection, run
 from sidecar.errors import Conflict, InvalidRequest, NotFound
@@ -15,18 +20,59 @@ from sidecar.log.reading import SQL as READING
 from sidecar.log.reading import read_event, read_events
 from sidecar.log.rows import change_from_row
 from sidecar.log.store import Selection
-from sidecar.schema.status import problems
+from sidecar.schema.status import problems, status
 from sidecar.sqlfile import statements_beside
-from sidecar.web.parameters import Parameters
+from sidecar.web.chart import Chart, draw, intervals_for
 
 SQL = statements_beside(__file__)
+RECENT_IDS = 200_000
+"""Unless asked for the whole log, the activity is that of the newest ids, so that the page stays quick."""
 PAGE_SIZE = 40
 _EVENT_TYPES = (*REQUEST_EVENTS, "Sql", "Baseline", "Replay", "Revert", "Erase")
 _FILTERS = ("table", "key", "user", "type", "since", "until")
 
 
+class PageParameters:
+    """What a page's URL asks for. An empty value counts as not given, since that is what a form sends."""
+
+    def __init__(self, given: dict[str, str]) -> None:
+        if any("\0" in value for value in given.values()):
+            raise InvalidRequest("The address holds a NUL character.")
+        self.given = given
+
+    def text(self, name: str) -> str | None:
+        return self.given.get(name) or None
+
+    def number(self, name: str) -> int | None:
+        text = self.text(name)
+        if text is not None and not re.fullmatch(r"[0-9]{1,18}", text):
+            raise InvalidRequest(f"`{name}` must be a whole number, not {text!r}.")
+        return None if text is None else int(text)
+
+    def point(self, name: str) -> Point | None:
+        """An event's id or a time, which is in UTC unless it says otherwise."""
+        text = (self.text(name) or "").strip().removeprefix("#")
+        if not text:
+            return None
+        if re.fullmatch(r"[0-9]{1,18}", text):
+            return int(text)
+        try:
+            time = datetime.fromisoformat(text.removesuffix("UTC").rstrip())
+            return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+        except (ValueError, OverflowError):
+            raise InvalidRequest(
+                f"{text!r} is neither an event's id nor a time like 2025-03-01 14:30."
+            ) from None
+
+
+class LatestSeal(NamedTuple):
+    head: str
+    sealed_at: datetime
+    events_since: int
+
+
 @dataclass(frozen=True)
-class Listing:
+class EventPage:
     """One page of events, newest first, and the ids from which the next pages go on."""
 
     events: list[CrudEvent]
@@ -34,8 +80,45 @@ class Listing:
     older_than: int | None
 
 
-def timeline(connection: Connection, asked: Parameters) -> dict[str, Any]:
-    listing, mistake = Listing([], None, None), None
+def overview(connection: Connection, asked: PageParameters) -> dict[str, Any]:
+    """Activity over time, the busiest users, and the state of tracking and seals."""
+    check_readable(connection)
+    most_ids = None if asked.text("span") == "all" else RECENT_IDS
+    oldest, start, latest_id, latest = run(connection, SQL["span"], most_ids).fetchall()[0]
+    seal = run(connection, SQL["seal"]).fetchone()
+    content = {
+        "status": status(connection),
+        "oldest": oldest,
+        "latest": latest,
+        "latest_id": latest_id,
+        "seal": seal and LatestSeal(*seal),
+        "chart": None,
+        "users": [],
+    }
+    if latest_id is not None:
+        content["chart"], after_id = _activity(connection, min(start, latest), max(start, latest))
+        content["users"] = run(connection, SQL["users"], after_id).fetchall()
+        content["is_partial"] = content["chart"].bars[0].start > oldest
+    return content
+
+
+def check_readable(connection: Connection) -> None:
+    """Raise unless Sidecar is installed and this role may read the log."""
+    logged_tables(connection)
+    run(connection, SQL["span"], 0)
+
+
+def _activity(connection: Connection, first: datetime, last: datetime) -> tuple[Chart, int]:
+    """The chart, and the id after which its events begin."""
+    start, width, count = intervals_for(first, last)
+    after_id = run(connection, SQL["before"], start).fetchall()[0][0]
+    rows = run(connection, SQL["activity"], after_id, start, width, list(REQUEST_EVENTS))
+    return draw(start, width, count, {moment: tuple(counts) for moment, *counts in rows}), after_id
+
+
+def timeline(connection: Connection, asked: PageParameters) -> dict[str, Any]:
+    """The events that match the form's filters, newest first."""
+    listing, mistake = EventPage([], None, None), None
     try:
         with connection.transaction():
             listing = _listing(connection, _filtered(asked), asked)
@@ -53,7 +136,7 @@ def timeline(connection: Connection, asked: Parameters) -> dict[str, Any]:
     }
 
 
-def _filtered(asked: Parameters) -> Selection:
+def _filtered(asked: PageParameters) -> Selection:
     return Selection(
         model=asked.text("table"),
         key=asked.text("key"),
@@ -65,20 +148,21 @@ def _filtered(asked: Parameters) -> Selection:
     )
 
 
-def _listing(connection: Connection, selection: Selection, asked: Parameters) -> Listing:
+def _listing(connection: Connection, selection: Selection, asked: PageParameters) -> EventPage:
     before, after = asked.number("before"), asked.number("after")
     backwards = after is None
     page = replace(selection, before=before, after=after, newest_first=backwards, limit=PAGE_SIZE + 1)
     found = list(read_events(connection, page))
     events = sorted(found[:PAGE_SIZE], key=lambda event: -event.id)
     if not events:
-        return Listing([], None, None)
+        return EventPage([], None, None)
     more = len(found) > PAGE_SIZE
     has_newer, has_older = (before is not None, more) if backwards else (more, True)
-    return Listing(events, events[0].id if has_newer else None, events[-1].id if has_older else None)
+    return EventPage(events, events[0].id if has_newer else None, events[-1].id if has_older else None)
 
 
-def event(connection: Connection, asked: Parameters) -> dict[str, Any]:
+def event(connection: Connection, asked: PageParameters) -> dict[str, Any]:
+    """One event, with a page of the rows that it changed."""
     found = read_event(connection, asked.number("id") or 0, max_changes=0)
     after = asked.number("after") or 0
     changes = _changes_after(connection, found.id, after)
@@ -108,7 +192,8 @@ def _changes_after(connection: Connection, event_id: int, after: int) -> list[tu
     return [(row[0], change_from_row(row, names, layouts, event_id)) for row in rows]
 
 
-def row(connection: Connection, asked: Parameters) -> dict[str, Any]:
+def row(connection: Connection, asked: PageParameters) -> dict[str, Any]:
+    """One row's events, and its columns with their blame at a chosen point."""
     name, key = asked.text("table"), asked.given.get("key")
     if name is None or key is None:
         raise InvalidRequest("A row's address needs a table and a key.")

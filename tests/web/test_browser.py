@@ -13,7 +13,7 @@ from psycopg.conninfo import make_conninfo
 
 import sidecar as sc
 from sidecar.commands import run as sidecar_command
-from sidecar.web import chart, history_browser, overview
+from sidecar.web import chart, history_browser
 from tests.support.past import clock, suppressed, tracked, write
 from tests.support.web import listening, sidecar_serve
 
@@ -265,7 +265,7 @@ def test_the_overview(db, dsn, client, monkeypatch):
     db.execute(
         "UPDATE sidecar.event SET event_date = event_date - interval '9 days' WHERE key = '1' AND id = 1"
     )
-    monkeypatch.setattr(overview, "RECENT_IDS", 1)
+    monkeypatch.setattr("sidecar.web.pages.RECENT_IDS", 1)
     recent = client.get("/")
     assert "Requests 2 Plain SQL 1" in text(recent)
     assert "Requests 3 Plain SQL 1" in text(follow(client, recent, "whole log"))

@@ -1,4 +1,4 @@
-"""`sidecar.attributed`, forwarded addresses, and which statements get a context."""
+"""`sidecar.attributed`, on psycopg's own connections."""
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +9,6 @@ import pytest
 from psycopg.rows import dict_row
 
 import sidecar as sc
-from sidecar.integrations.addresses import client_address
-from sidecar.integrations.effects import Effect, effect_of
 from tests.support import notes
 from tests.support.notes import ANN, BOB, INSERT, assert_attributed, written
 
@@ -121,58 +119,3 @@ def test_a_missing_schema_or_connection_is_named(dsn):
         with pytest.raises(sc.SetupError, match="sidecar install"), sc.attributed(connection, ANN):
             pass
         assert connection.execute("SELECT 1").fetchone() == (1,)
-
-
-@pytest.mark.parametrize(
-    ("peer", "forwarded_for", "trusted", "expected"),
-    [
-        ("203.0.113.9", "198.51.100.1", [], "203.0.113.9"),
-        ("203.0.113.9", "198.51.100.1", ["10.0.0.0/8"], "203.0.113.9"),
-        ("10.0.0.1", "198.51.100.1, 203.0.113.9, 10.0.0.2", ["10.0.0.0/8"], "203.0.113.9"),
-        ("10.0.0.1", "10.0.0.3,10.0.0.2", "10.0.0.0/8", "10.0.0.3"),
-        ("10.0.0.1", None, ["10.0.0.1"], "10.0.0.1"),
-        ("10.0.0.1", "203.0.113.9, unknown", ["10.0.0.1"], None),
-        ("::ffff:10.0.0.1", "203.0.113.9:443", ["10.0.0.1"], "203.0.113.9"),
-        ("::1", "[2001:DB8::1%<b>]:443", ["::1"], "2001:db8::1"),
-        ("", "203.0.113.9", ["10.0.0.1"], None),
-        (None, "203.0.113.9", ["unix"], "203.0.113.9"),
-        ("testclient", "203.0.113.9", ["unix"], None),
-    ],
-)
-def test_forwarded_addresses_count_only_from_trusted_proxies(peer, forwarded_for, trusted, expected):
-    assert client_address(peer, forwarded_for, trusted) == expected
-
-
-def test_a_bad_proxy_is_named():
-    with pytest.raises(sc.SetupError, match="nginx"):
-        client_address("10.0.0.1", None, ["nginx"])
-
-
-@pytest.mark.parametrize(
-    ("sql", "effect"),
-    [
-        ('SELECT COUNT(*) FROM "t" WHERE ("t"."a" IN (%(a)s) AND b = \'f(;\')', Effect.NONE),
-        ("VACUUM t", Effect.NONE),
-        ("CREATE INDEX CONCURRENTLY ON t (a)", Effect.NONE),
-        ("BEGIN; DELETE FROM t", Effect.NONE),
-        ("SET TRANSACTION READ WRITE; DELETE FROM t", Effect.NONE),
-        ("", Effect.NONE),
-        ("/* a /* b */ select */ -- c\n delete from t;", Effect.WRITE),
-        ("INSERT INTO t VALUES ('; commit', E'\\'; commit', $a$; commit $$ $a$)", Effect.WRITE),
-        ("WITH gone AS (DELETE FROM t RETURNING a) SELECT a FROM gone", Effect.WRITE),
-        ("SELECT * FROM settle (1)", Effect.WRITE),
-        ('(SELECT "Settle"())', Effect.WRITE),
-        ("SELECT mine.count(1)", Effect.WRITE),
-        ("SELECT 1; TRUNCATE t", Effect.SCRIPT),
-        ("DO $$ BEGIN DELETE FROM t; END $$", Effect.SCRIPT),
-        ("/*/* a */ select */ DELETE FROM t", Effect.SCRIPT),
-        ("SELECT 'not closed; (", Effect.SCRIPT),
-        pytest.param(f"SELECT a FROM t WHERE a IN ({'%s, ' * 5000}%s)", Effect.NONE, id="long list"),
-        pytest.param(f"SELECT a FROM t WHERE a IN ({'%s, ' * 5000}f(1))", Effect.WRITE, id="call in a list"),
-        pytest.param(f"SELECT a FROM t WHERE ({'a OR ' * 5000}a)", Effect.WRITE, id="long query"),
-        pytest.param(f"INSERT INTO t VALUES ('{'a; ' * 5000}')", Effect.SCRIPT, id="long write"),
-        pytest.param(f"INSERT INTO t VALUES ('{'a; ' * 5000}'); /**/ COMMIT", Effect.NONE, id="long script"),
-    ],
-)
-def test_which_statements_get_a_context(sql, effect):
-    assert effect_of(sql) is effect

@@ -1,4 +1,4 @@
-"""The API's responses, and their schemas."""
+"""What the HTTP API answers: results, pages and errors as JSON, and their OpenAPI schemas."""
 
 import logging
 from collections.abc import Mapping
@@ -63,7 +63,7 @@ def json_response(content: Any, status: int = 200, *, exact: bool = True) -> Res
 
 
 def _plain(value: Any, exact: bool) -> Any:
-    """`exact` makes a Decimal a number with all its digits. Otherwise it is a string, as in a model."""
+    """Replace models and secrets with JSON values. A Decimal becomes a string unless `exact`."""
     if isinstance(value, BaseModel):
         return _dumped(value)
     if isinstance(value, SECRETS):
@@ -100,7 +100,7 @@ def page_response(declaration: Declaration, page: Page[Any]) -> Response:
 
 
 def _serialized(row: ChosenFields) -> dict[str, Any]:
-    """A model's serializers may redact a field, so choosing that field must not get round them."""
+    """The chosen fields as their models would dump them, since a serializer may redact one."""
     cells = dict(row)
     for name, (owner, field) in owners_of(row).items():
         cells[name] = _dumped(owner, include={field}, by_alias=False).get(field)

@@ -50,9 +50,19 @@ def attributed(
     remote_ip: str | None = None,
     meta: Mapping[str, Any] | None = None,
 ) -> AbstractContextManager[None] | AbstractAsyncContextManager[None]:
-    """A `connection.transaction()` block whose writes are recorded as `user`'s.
+    """Open a `connection.transaction()` block whose writes are recorded as `user`'s.
 
     Inside a longer transaction it is a savepoint, and what follows it is attributed as before.
+
+    Args:
+        connection: A psycopg 3 connection. For an `AsyncConnection`, use `async with`.
+        user: Who is writing, or None for nobody.
+        remote_ip: The client's address, to record with each event.
+        meta: More to record with each event. It must be a mapping that can be written as JSON.
+
+    Raises:
+        InvalidRequest: An argument has the wrong type, or holds text that PostgreSQL cannot store.
+        SetupError: Sidecar is not installed, or another thread or task has a block open on the connection.
     """
     context = make_context(user, remote_ip, meta)
     if isinstance(connection, Connection):
@@ -102,7 +112,7 @@ def _needs_schema() -> Iterator[None]:
 
 @contextmanager
 def _held(connection: Connection[Any] | AsyncConnection[Any]) -> Iterator[bool]:
-    """Keeps other threads' and tasks' blocks out, and tells whether a transaction is already open."""
+    """Keep other threads' and tasks' blocks out, and yield whether a transaction is already open."""
     caller = asyncio.current_task() if isinstance(connection, AsyncConnection) else threading.current_thread()
     with _holders_lock:
         outermost = connection not in _holders
