@@ -11,8 +11,8 @@ from typing import Any
 import psycopg
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
-from sidecar import embedded
-from sidecar.embedded.server import Server as Cluster
+from sidecar.embedded import programs
+from sidecar.embedded.server import EmbeddedServer
 
 # Room enough that no checkpoint falls into one contender's turn. The rest is as initdb leaves it.
 SETTINGS = {"fsync": "on", "shared_buffers": "512MB", "max_wal_size": "8GB", "checkpoint_timeout": "1h"}
@@ -67,7 +67,7 @@ def settle(dsn: str) -> None:
 @contextmanager
 def running() -> Iterator[Server]:
     with tempfile.TemporaryDirectory(prefix="sidecar-bench-") as folder:
-        cluster = Cluster(Path(folder), embedded.binaries(), SETTINGS)
+        cluster = EmbeddedServer(Path(folder), programs.choose(), SETTINGS)
         try:
             cluster.start()
             yield Server(cluster.dsn, Path(folder))

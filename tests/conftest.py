@@ -7,7 +7,7 @@ import psycopg
 import pytest
 from hypothesis import HealthCheck, settings
 
-from sidecar import embedded
+from sidecar.embedded import programs
 from tests.support import CHECKOUT, require
 from tests.support.cluster import Cluster, find_bin
 from tests.support.databases import temporary_database, temporary_role
@@ -73,7 +73,7 @@ def pgbouncer():
 def pg_bin(server_dsn):
     """A folder with psql and pg_dump: of the server's own version if we have it, else of the newest."""
     with psycopg.connect(server_dsn) as connection:
-        return find_bin(connection.info.server_version // 10000) or embedded.binaries()
+        return find_bin(connection.info.server_version // 10000) or programs.choose()
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,9 @@
-"""One PostgreSQL cluster in a folder: making, starting and stopping it."""
+"""One PostgreSQL cluster in a folder: making, starting, stopping and sharing it between processes.
 
+Processes agree through file locks. The kernel frees those when their holder dies, so none can go stale.
+"""
+
+import fcntl
 import os
 import shutil
 import signal
@@ -9,21 +13,46 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from sidecar.embedded import account
-from sidecar.embedded.locks import is_held, locked
 from sidecar.errors import SetupError
 
 _PORT = 5432  # Only part of the socket's name.
-_PATIENCE_SECONDS = 120
+_TIMEOUT_SECONDS = 120
 _SSL_REQUEST = struct.pack("!ihh", 8, 1234, 5679)
 _LOCALE = "C.UTF-8" if sys.platform == "linux" else "en_US.UTF-8"
 
 
-class Server:
-    """The cluster in `folder`. Callers take turns; `sharing` sees to that between processes."""
+@contextmanager
+def shared(server: "EmbeddedServer") -> Iterator[str]:
+    """Yield the DSN of `server`. The first process in starts it, and the last one out stops it."""
+    start_stop_lock, users = server.folder / "door.lock", server.folder / "users.lock"
+
+    def leave(users_lock: int) -> None:
+        if not start_stop_lock.exists():
+            return  # The folder was deleted; PostgreSQL notices that and stops by itself.
+        with _locked(start_stop_lock):
+            fcntl.flock(users_lock, fcntl.LOCK_UN)
+            if not _is_held(users):
+                server.stop()
+                server.remove_runtime()
+
+    with ExitStack() as stack:
+        try:
+            server.make_folder()
+            with _locked(start_stop_lock):
+                stack.callback(leave, stack.enter_context(_locked(users, fcntl.LOCK_SH)))
+                server.start()
+        except OSError as error:
+            raise SetupError(f"Cannot run the embedded database in {server.folder}: {error}") from error
+        yield server.dsn
+
+
+class EmbeddedServer:
+    """The cluster in `folder`, for one caller at a time. `shared` sees to that between processes."""
 
     def __init__(self, folder: Path, programs: Path, settings: Mapping[str, str] | None = None) -> None:
         self.folder = folder.resolve()
@@ -47,7 +76,7 @@ class Server:
         return int(self._pid_file()[0])
 
     def is_running(self) -> bool:
-        return is_held(self._alive)
+        return _is_held(self._alive)
 
     def make_folder(self) -> None:
         self.folder.parent.mkdir(parents=True, exist_ok=True)
@@ -114,7 +143,7 @@ class Server:
         return runtime
 
     def _create(self, programs: Path) -> None:
-        # Built aside and renamed, so that an interruption leaves no half-made cluster.
+        # Built under another name, so that an interruption leaves no half-made cluster.
         draft = self.folder / "data.new"
         _make_server_folder(draft)
         options = ["--username=postgres", "--auth=trust", "--encoding=UTF8", f"--locale={_LOCALE}"]
@@ -148,13 +177,17 @@ class Server:
         self._started_pid.write_text(str(process.pid))
 
     def _spawn(self, program: Path, data: Path, options: list[str]) -> "subprocess.Popen[bytes]":
-        with locked(self._alive) as alive, account.passage(data) as (name, way), self.log.open("ab") as log:
+        with (
+            _locked(self._alive) as alive,
+            account.inherited_path(data) as (name, descriptor),
+            self.log.open("ab") as log,
+        ):
             return subprocess.Popen(
                 [program, "-D", name, *options],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                pass_fds=(alive, way),
+                pass_fds=(alive, descriptor),
                 start_new_session=True,  # Ctrl-C in one terminal must not stop it under another.
                 **account.process_options(),
             )
@@ -178,10 +211,10 @@ class Server:
         self._wait("start or stop", lambda: not self.is_running() or self._is_ready())
 
     def _wait(self, action: str, is_done: Callable[[], bool]) -> None:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + _TIMEOUT_SECONDS
         while not is_done():
             if time.monotonic() > deadline:
-                raise self._failure(f"did not {action} within {_PATIENCE_SECONDS} seconds")
+                raise self._failure(f"did not {action} within {_TIMEOUT_SECONDS} seconds")
             time.sleep(0.005)
 
     def _failure(self, what: str) -> SetupError:
@@ -205,3 +238,22 @@ def _answers(path: Path) -> bool:
             return bool(probe.recv(1))
         except OSError:
             return False
+
+
+@contextmanager
+def _locked(path: Path, mode: int = fcntl.LOCK_EX) -> Iterator[int]:
+    """Hold a lock. A child process that is given the descriptor goes on holding it afterwards."""
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+    try:
+        fcntl.flock(descriptor, mode)
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def _is_held(path: Path) -> bool:
+    try:
+        with _locked(path, fcntl.LOCK_EX | fcntl.LOCK_NB):
+            return False
+    except BlockingIOError:
+        return True

@@ -6,14 +6,20 @@ import subprocess
 import psycopg
 
 from sidecar import embedded
+from sidecar.embedded import programs
 from tests.support.cli import PROGRAM, environment, sidecar
+
+
+def newcomer(**variables):
+    """An environment without `sidecar` on its PATH, as after `make demo`."""
+    return environment(PATH=os.defpath, SIDECAR_POSTGRES=str(programs.choose()), **variables)
 
 
 def demo(folder, *options, **variables):
     return subprocess.run(
         [*PROGRAM, "demo", *options],
         cwd=folder,
-        env=environment(PATH=os.defpath, **variables),
+        env=newcomer(**variables),
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
@@ -32,7 +38,7 @@ def test_the_story_and_the_commands_that_it_suggests(tmp_path, dsn, db):
     assert len(suggested) > 3
     # With no terminal, --yes stands for the answer.
     script = "\n".join(f"{line} --yes" if " replay " in line else line for line in suggested)
-    env = environment(PATH=os.defpath, SIDECAR_DSN=dsn)
+    env = newcomer(SIDECAR_DSN=dsn)
     tried = subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=env, capture_output=True, text=True)
     assert tried.returncode == 0, tried.stderr
     assert "Using the demo database" in tried.stderr

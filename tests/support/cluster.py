@@ -1,31 +1,33 @@
-"""Throwaway clusters, for the suite itself and for fault, standby and restore tests."""
+"""Throwaway clusters from testing.postgresql, for the suite and for fault, standby and restore tests."""
 
+import os
+import shlex
 import shutil
 import subprocess
-import tempfile
+import sys
+import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
+from psycopg import pq
+from testing.postgresql import Postgresql
 
-from sidecar import embedded
-from sidecar.embedded.server import Server
+from sidecar.embedded import account, programs
 from tests.support import require
 
 SETTINGS = {"fsync": "off", "wal_level": "logical", "max_connections": "200", "timezone": "UTC"}
+LOCALE = "C.UTF-8" if sys.platform == "linux" else "en_US.UTF-8"
+PORT = 5432  # Only part of the socket's name.
+TIMEOUT_SECONDS = 120
 
-
-def find_bin(major):
-    """The programs of a PostgreSQL version, embedded (16, 18) or Debian's; None if it is not installed."""
-    package = embedded.binaries().parents[1]
-    bundled = {16: package / "pginstall" / "bin", 18: embedded.binaries()}
-    folder = bundled.get(major, Path(f"/usr/lib/postgresql/{major}/bin"))
-    return folder if (folder / "postgres").exists() else None
+find_bin = cache(programs.find)
 
 
 def require_bin(major):
     folder = find_bin(major)
-    require(folder, f"PostgreSQL {major} is not installed (apt-get install postgresql-{major})")
+    require(folder, f"PostgreSQL {major} is not installed (make postgres SIDECAR_POSTGRES={major})")
     return folder
 
 
@@ -36,11 +38,12 @@ class Cluster:
     """
 
     def __init__(self, bin_dir=None, **settings):
-        self.bin_dir = Path(bin_dir or embedded.binaries())
-        self.folder = Path(tempfile.mkdtemp(prefix="sidecar-test-"))
-        self._server = Server(self.folder, self.bin_dir, SETTINGS | settings)
-        self.data = self._server.data
-        self.log = self._server.log
+        self.bin_dir = Path(bin_dir or programs.choose())
+        self.settings = SETTINGS | settings
+        self.folder = account.make_runtime("sidecar-test-")
+        self.data = self.folder / "data"
+        self.log = self.folder / f"{SocketPostgresql.__name__}.log"
+        self._server = None
 
     def __enter__(self):
         try:
@@ -55,17 +58,19 @@ class Cluster:
 
     @property
     def dsn(self):
-        return self._server.dsn
+        return self._server.conninfo
 
     @property
     def pid(self):
-        return self._server.pid
+        return self._server.server_pid
 
     def start(self):
+        self._server = self._server or self._create()
         self._server.start()
 
     def stop(self):
-        self._server.stop()
+        if self._server:
+            self._server.terminate()
 
     def restart(self):
         self.stop()
@@ -75,19 +80,69 @@ class Cluster:
         """SIGKILL the server and its children. `start` then recovers from the crash."""
         postmaster = psutil.Process(self.pid)
         postmaster.suspend()  # So that it starts no child while we list them.
-        for process in [*postmaster.children(recursive=True), postmaster]:
+        processes = [*postmaster.children(recursive=True), postmaster]
+        for process in processes:
             with suppress(psutil.NoSuchProcess):
                 process.kill()
-        self.stop()  # Waits until the last is gone.
+        for process in processes:  # A new server refuses to start while one holds the shared memory.
+            with suppress(psutil.NoSuchProcess):
+                while process.status() != psutil.STATUS_ZOMBIE:
+                    time.sleep(0.005)
+        self.stop()
 
     def standby(self, **settings):
         """A streaming standby of this cluster, not yet started: `with primary.standby() as replica`."""
-        replica = Cluster(self.bin_dir, **self._server.settings | settings)
+        replica = Cluster(self.bin_dir, **self.settings | settings)
         backup = [self.bin_dir / "pg_basebackup", "--write-recovery-conf", "--checkpoint=fast", "--no-sync"]
         subprocess.run([*backup, "-d", self.dsn, "-D", replica.data], check=True)
         return replica
 
     def destroy(self):
         self.stop()
-        self._server.remove_runtime()
         shutil.rmtree(self.folder)
+
+    def _create(self):
+        for name in Postgresql.subdirectories:
+            (self.folder / name).mkdir(mode=0o700, exist_ok=True)
+            for path in (self.folder / name, *(self.folder / name).rglob("*")):
+                account.hand_over(path)
+        bin_dir = account.reachable_programs(self.bin_dir, self.folder)
+        settings = [f"--{name}={value}" for name, value in self.settings.items()]
+        server = SocketPostgresql(
+            auto_start=0,
+            base_dir=str(self.folder),
+            port=PORT,
+            boot_timeout=TIMEOUT_SECONDS,
+            initdb=self._wrap(bin_dir / "initdb"),
+            initdb_args=f"--username=postgres --auth=trust --encoding=UTF8 --locale={LOCALE} --no-sync",
+            postgres=self._wrap(bin_dir / "postgres", *settings),
+            postgres_args="--listen_addresses=",
+        )
+        server.setup()
+        return server
+
+    def _wrap(self, program, *arguments):
+        """A script that runs `program` as the server's user, since PostgreSQL refuses to run as root."""
+        launcher = [sys.executable, "-I", "-S", Path(__file__).with_name("exec_as.py"), *account.server_ids()]
+        script = self.folder / program.name
+        script.write_text(f'#!/bin/sh\nexec {shlex.join(map(str, [*launcher, program, *arguments]))} "$@"\n')
+        script.chmod(0o700)
+        return str(script)
+
+
+class SocketPostgresql(Postgresql):
+    """Reached by a private socket. On the usual TCP port, any local user could log in as the superuser."""
+
+    DEFAULT_KILL_TIMEOUT = TIMEOUT_SECONDS
+
+    @property
+    def conninfo(self):
+        conninfo = f"host={self.base_dir}/tmp port={PORT} user=postgres dbname=postgres"
+        # An address from the environment would win over the socket.
+        return f"{conninfo} hostaddr=''" if {"PGHOSTADDR", "PGSERVICE"} & os.environ.keys() else conninfo
+
+    def is_server_available(self):
+        return pq.PGconn.ping(self.conninfo.encode()) == pq.Ping.OK
+
+    def poststart(self):
+        """Make no `test` database: each test makes its own, and a standby could not."""
