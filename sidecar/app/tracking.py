@@ -1,10 +1,15 @@
 """Installing the log, and choosing what it tracks."""
 
+import logging
 from collections.abc import Sequence
+
+import psycopg
 
 from sidecar.app.base import Base, ModelRef, table_name
 from sidecar.app.twins import in_thread_twin
 from sidecar.catalog.tables import column_names, read_tables
+from sidecar.catalog.version import OLDEST_VERSION, read_version
+from sidecar.database.failures import translate
 from sidecar.database.runners import SyncRunner
 from sidecar.database.sessions import Connection, transaction
 from sidecar.pipeline.binding import secret_columns
@@ -15,27 +20,60 @@ from sidecar.requests.rules import User
 from sidecar.schema import migrations, status, tracking
 from sidecar.schema.status import Status
 
+_log = logging.getLogger("sidecar")
+_CANNOT_UPGRADE = (
+    psycopg.errors.InsufficientPrivilege,
+    psycopg.errors.ReadOnlySqlTransaction,
+    psycopg.errors.LockNotAvailable,
+)
+
 
 class Tracking(Base):
-    def install(self, *, connection: str | None = None) -> None:
-        """Installs the log in each database, tracks the app's models, and checks its types against them.
+    """The methods of `App` that install the log and choose what it records."""
 
-        When all is in place it changes and locks nothing, so call it whenever the app starts.
+    def install(self, *, connection: str | None = None) -> None:
+        """Install or upgrade the log, track the app's models, and check its request types against them.
+
+        Call it whenever the app starts: when nothing is due it takes no lock and needs no privilege. If an
+        upgrade is due and cannot be made, because of the role or a long transaction, it logs a warning to
+        the logger `sidecar`, and the app runs on the schema that is there.
+
+        Args:
+            connection: The name of one database. By default, each of the app's.
+
+        Raises:
+            SetupError: A request type does not fit its table, or the schema needs a newer package.
+            NotFound: A model has no table.
+            Forbidden: The role may not install the log, or track a model's table.
         """
-        for database in self._every(connection):
-            with database.pool.connection() as opened:
-                migrations.install(opened)
-                for model in self._engine.models_in(database.name):
-                    self._track_model(opened, database, model)
-                self._check_types(opened, database)
+        self._install(connection, must_upgrade=False)
 
     def uninstall(self, *, drop_events: bool = False, connection: str | None = None) -> None:
-        """Removes the triggers and the log. It refuses a log that has events, unless `drop_events`."""
+        """Remove the triggers and the log. The tables and their rows stay.
+
+        Args:
+            drop_events: Destroy the recorded history too, for good.
+            connection: The name of the database, if the app has several.
+
+        Raises:
+            SetupError: The log has events and `drop_events` is false, or an object of yours depends on it.
+        """
         with self._database(connection) as opened:
             migrations.uninstall(opened, drop_events=drop_events)
         self._engine.forget_tables()
 
     def status(self, *, connection: str | None = None) -> Status:
+        """Report what is installed and tracked, and what needs attention.
+
+        Args:
+            connection: The name of the database, if the app has several.
+
+        Returns:
+            The state of the log. Its `ok` is false if there is no log, or a problem.
+
+        Raises:
+            Forbidden: The role may not read the log.
+        """
         with self._database(connection) as opened:
             return status.status(opened)
 
@@ -52,9 +90,27 @@ class Tracking(Base):
         user: User | None = None,
         connection: str | None = None,
     ) -> int | None:
-        """Starts recording the table, or amends its options. Returns the Baseline's id, if one was needed.
+        """Start recording a table, or amend its options. It keeps the options that are not named.
 
-        `mask` and `ignore` add to the columns that it has. Only `unmask` and `unignore` take any away.
+        The rows that the table holds become a Baseline event, and its writers wait for that.
+
+        Args:
+            model: A model, or a table's name.
+            key: The columns that identify a row, if not the primary key.
+            mask: More columns whose values stay out of the log.
+            ignore: More columns whose updates alone record no event.
+            strict: Whether to refuse a write that has neither a request nor a context.
+            unmask: Columns to stop masking. Their live values enter the log.
+            unignore: Columns to stop ignoring.
+            user: Who the Baseline is recorded under.
+            connection: The name of the database, if the app has several.
+
+        Returns:
+            The Baseline's id, or None if none was needed.
+
+        Raises:
+            NotFound: There is no such table.
+            SetupError: The log is not installed, the table cannot be tracked, or it lacks a named column.
         """
         with self._chosen(model, connection).pool.connection() as opened:
             event_id = tracking.track(
@@ -72,13 +128,35 @@ class Tracking(Base):
         return event_id
 
     def untrack(self, model: ModelRef, *, connection: str | None = None) -> None:
-        """Stops recording the table, and keeps its history."""
+        """Stop recording a table, and keep its history.
+
+        Args:
+            model: A model, or a table's name. The table may have been dropped.
+            connection: The name of the database, if the app has several.
+
+        Raises:
+            NotFound: There is no such table.
+            SetupError: The table is not tracked.
+        """
         with self._chosen(model, connection).pool.connection() as opened:
             tracking.untrack(opened, table_name(model))
         self._engine.forget_tables()
 
     def baseline(self, model: ModelRef, *, user: User | None = None, connection: str | None = None) -> int:
-        """Accepts the table's live rows as the truth, and returns the id of the event that records them."""
+        """Accept a table's live rows as the truth, and record them. Verify and replay start from there.
+
+        Args:
+            model: A model, or a table's name.
+            user: Who the Baseline is recorded under.
+            connection: The name of the database, if the app has several.
+
+        Returns:
+            The Baseline's id.
+
+        Raises:
+            NotFound: There is no such table.
+            SetupError: The table is not tracked.
+        """
         with self._chosen(model, connection).pool.connection() as opened:
             event_id = tracking.baseline(opened, table_name(model), user=user)
         self._engine.forget_tables()
@@ -90,6 +168,19 @@ class Tracking(Base):
     track_async = in_thread_twin(track)
     untrack_async = in_thread_twin(untrack)
     baseline_async = in_thread_twin(baseline)
+
+    def _install(self, connection: str | None, *, must_upgrade: bool) -> None:
+        for database in self._every(connection):
+            with database.pool.connection() as opened:
+                try:
+                    migrations.install(opened)
+                except _CANNOT_UPGRADE as error:
+                    if must_upgrade or read_version(opened).installed < OLDEST_VERSION:
+                        raise
+                    _log.warning("Sidecar goes on without the upgrade that is due: %s", translate(error))
+                for model in self._engine.models_in(database.name):
+                    self._track_model(opened, database, model)
+                self._check_types(opened, database)
 
     def _track_model(self, opened: Connection, database: Database, model: type[Model]) -> None:
         name, engine = table_of(model), self._engine

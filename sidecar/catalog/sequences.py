@@ -9,14 +9,18 @@ SQL = statements_beside(__file__)
 
 
 def advance_sequences(pool: Pool, table: str, also_used: str | None = None) -> Steps[None]:
-    """`also_used` is a query whose column `image` holds more of the table's rows, such as deleted ones."""
-    for sequence, rising, allowed, last, column, relation, place in (
+    """Move each sequence that feeds the table past the values in use, so that the next key is unused.
+
+    `also_used` is a query whose column `image` holds more of the table's rows, such as deleted ones.
+    """
+    for sequence, rising, allowed, last, column, relation, position in (
         yield from fetch(pool, SQL["feeding"], table)
     ).rows:
         extreme = "max" if rising else "min"
         used = f"SELECT {extreme}({column})::numeric AS n FROM {relation}"
         if also_used:
-            used += f" UNION ALL {SQL['in_images'].format(extreme=extreme, place=place, images=also_used)}"
+            in_images = SQL["in_images"].format(extreme=extreme, position=position, images=also_used)
+            used += f" UNION ALL {in_images}"
         furthest = (
             yield from fetch(pool, SQL["furthest"].format(extreme=extreme, used=used), sequence)
         ).rows[0][0]

@@ -18,8 +18,8 @@ WHERE a.attrelid = (SELECT sidecar.find_table($1)) AND NOT a.attisdropped
 
 -- name: in_images
 SELECT {extreme}(cell::numeric) FROM (
-    SELECT CASE WHEN {place} = 1 THEN substring(image FROM '^\((-?[0-9]+)[,)]')
-                ELSE (sidecar.image_cells(image))[{place}] END FROM ({images}) images) cells (cell)
+    SELECT CASE WHEN {position} = 1 THEN substring(image FROM '^\((-?[0-9]+)[,)]')
+                ELSE (sidecar.image_cells(image))[{position}] END FROM ({images}) images) cells (cell)
 WHERE cell ~ '^-?[0-9]+$';
 
 -- name: furthest

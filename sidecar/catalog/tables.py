@@ -4,25 +4,28 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from sidecar.catalog.version import SQL as VERSION_SQL
+from sidecar.catalog.version import SchemaVersion
 from sidecar.database.pool import BORROWED, Pool
 from sidecar.database.runners import SyncRunner
 from sidecar.database.sessions import Connection, run
 from sidecar.database.steps import Send, Steps, fetch
 from sidecar.database.wire import Reply, Statement
 from sidecar.errors import NotFound, SetupError, SidecarError
-from sidecar.sqlfile import migration_files, statements_beside
+from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
-SCHEMA_VERSION = max(migration_files())
-"""The number of the last migration that this code knows."""
 
 
 def quote(name: str) -> str:
+    """Quote a name as an SQL identifier."""
     return '"' + name.replace('"', '""') + '"'
 
 
 @dataclass(frozen=True)
 class TableColumn:
+    """A column as the catalog has it today."""
+
     name: str
     type: str
     """As declared: `numeric(5,2)`."""
@@ -37,11 +40,14 @@ class TableColumn:
 
     @property
     def writable(self) -> bool:
+        """Whether an ordinary INSERT or UPDATE may give it a value."""
         return not self.generated and self.identity != "a"
 
 
 @dataclass(frozen=True)
 class Table:
+    """A tracked table: its columns today, its options, and what a write to it must allow for."""
+
     id: int
     name: str
     schema: str
@@ -60,7 +66,7 @@ class Table:
     has_row_triggers: bool
     """BEFORE ROW triggers, which can change what is written."""
     needs_bracket: bool
-    """A lone statement will not do: a trigger may write or skip its row, or it cascades into itself."""
+    """A request needs begin_request and settle_request, as a trigger or cascade may write or skip rows."""
     takes_groups: bool
     """One INSERT of many rows does just what an INSERT for each would."""
 
@@ -74,27 +80,28 @@ class Table:
         return tuple(name for name, column in self.columns.items() if column.generated != "v")
 
     @cached_property
-    def places(self) -> dict[str, int]:
-        return {name: place for place, name in enumerate(self.stored)}
+    def positions(self) -> dict[str, int]:
+        """Each column's index in an image."""
+        return {name: position for position, name in enumerate(self.stored)}
+
+    @cached_property
+    def places(self) -> dict[str, int]:  # FORWARDER
+        return self.positions
 
 
-def check_version(installed: int) -> None:
-    if installed > SCHEMA_VERSION:
-        raise SetupError(
-            f"The log has schema version {installed}, and this Sidecar knows only {SCHEMA_VERSION}. "
-            "Upgrade the crud-sidecar package."
-        )
-    if installed < SCHEMA_VERSION:
-        raise SetupError(f"The log has the old schema version {installed}. Run `sidecar install`.")
+def check_version(installed: int) -> None:  # FORWARDER
+    SchemaVersion(installed, 0).require()
 
 
 def load_tables(pool: Pool, name: str | None = None) -> Steps[list[Table]]:
-    check_version((yield from fetch(pool, SQL["version"])).rows[0][0])
+    """Read the tracked table of this name, or all of them. Every request passes this check of the version."""
+    SchemaVersion(*(yield from fetch(pool, VERSION_SQL["version"])).rows[0]).require()
     replies: list[Reply] = yield Send(pool, [Statement(SQL["tables"], [name])])
     return [_table(found) for (found,) in replies[0].rows]
 
 
 def load_table(pool: Pool, name: str) -> Steps[Table]:
+    """Read one tracked table, or raise the error of `not_tracked`."""
     tables = yield from load_tables(pool, name)
     if not tables:
         raise (yield from not_tracked(pool, name))
@@ -102,6 +109,7 @@ def load_table(pool: Pool, name: str) -> Steps[Table]:
 
 
 def not_tracked(pool: Pool, name: str) -> Steps[SidecarError]:
+    """Make the error for a table that is not tracked, which depends on whether it exists."""
     if (yield from fetch(pool, SQL["exists"], name)).rows[0][0]:
         return SetupError(f"Table {name} is not tracked. Run `sidecar track {name}`, or app.install().")
     return NotFound(f"There is no table {name}. `sidecar status` lists the tracked tables.")
@@ -113,11 +121,12 @@ def read_tables(connection: Connection, name: str | None = None) -> list[Table]:
 
 
 def read_table(connection: Connection, name: str) -> Table:
+    """`load_table`, for code that holds a connection."""
     return SyncRunner(connection).run(load_table(BORROWED, name))
 
 
 def column_names(connection: Connection, name: str) -> list[str]:
-    """Of any table, tracked or not."""
+    """List the columns of any table, tracked or not."""
     return [column for (column,) in run(connection, SQL["column_names"], name)]
 
 

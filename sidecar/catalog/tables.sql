@@ -64,9 +64,6 @@ ORDER BY m.name;
 -- name: exists
 SELECT sidecar.find_table($1) IS NOT NULL;
 
--- name: version
-SELECT coalesce(max(version), 0) FROM sidecar.migration;
-
 -- name: column_names
 SELECT attname::text FROM pg_attribute
 WHERE attrelid = (SELECT sidecar.find_table($1)) AND attnum > 0 AND NOT attisdropped ORDER BY attnum;

@@ -1,4 +1,4 @@
-"""install, uninstall and status."""
+"""The commands `install`, `uninstall` and `status`."""
 
 import dataclasses
 import sys
@@ -6,12 +6,13 @@ from collections.abc import Iterator
 
 import click
 
+from sidecar.catalog.version import SCHEMA_VERSION, has_schema
 from sidecar.commands.exits import DIFFERENCES, FINE
 from sidecar.commands.options import command, format_option, yes_option
 from sidecar.commands.output import Paint, table_lines, wrapped, write_json, write_lines
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import confirm, counted, progress_bar, say
-from sidecar.schema.migrations import has_schema, install_script
+from sidecar.schema.migrations import install_script
 from sidecar.schema.status import Status, TableStatus
 
 
@@ -27,7 +28,7 @@ def install(target: Target, print_only: bool) -> None:
         return
     with progress_bar() as progress:
         progress("Installing", 0, None)
-        target.app.install(connection=target.connection)
+        target.app._install(target.connection, must_upgrade=True)
     if target.app._engine.models:
         say("Sidecar is installed, and tracks the app's models.")
     else:
@@ -73,6 +74,8 @@ def _status_lines(found: Status) -> Iterator[str]:
         f"The log (schema version {found.version}) holds {counted(found.events, 'event')} "
         f"and tracks {counted(len(active), 'table')}."
     )
+    if found.version < SCHEMA_VERSION:
+        yield paint(f"Run `sidecar install` to upgrade it to version {SCHEMA_VERSION}.", "yellow")
     if found.tables:
         yield ""
         yield from table_lines(["table", "key", "state", "options"], map(_table_row, found.tables))

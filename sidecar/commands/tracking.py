@@ -1,4 +1,4 @@
-"""track, untrack and baseline."""
+"""The commands `track`, `untrack` and `baseline`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from sidecar.catalog.tables import Table, read_tables
+from sidecar.catalog.version import require_installed
 from sidecar.commands.options import command, user_option, yes_option
 from sidecar.commands.reports import write_report
 from sidecar.commands.target import Target
@@ -14,7 +15,7 @@ from sidecar.log.reading import read_event
 from sidecar.replay.drifted import compare_unchanged
 from sidecar.replay.report import Report
 from sidecar.requests.rules import User
-from sidecar.schema.tracking import require_installed, track_all
+from sidecar.schema.tracking import track_all
 
 
 @command(

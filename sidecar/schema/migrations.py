@@ -1,41 +1,67 @@
-"""Installing, upgrading and removing the schema `sidecar`."""
+"""Installing, upgrading and removing the schema `sidecar`.
 
+The schema comes from two folders. `sql/migrations` changes tables and types, in numbered files that are only
+added to. `sql/definitions` has today's functions and views, and is edited in place. Every change to either
+takes a new migration, so one number tells whether an upgrade is due, and which of two packages is the newer.
+An upgrade runs the missing migrations, then all the definitions, and then writes each table's capture
+function again.
+"""
+
+import hashlib
 import re
+from graphlib import TopologicalSorter
 
-from sidecar.catalog.tables import check_version
+from sidecar.catalog.version import SQL as VERSION_SQL
+from sidecar.catalog.version import has_schema as has_schema
+from sidecar.catalog.version import read_version, too_new
 from sidecar.database.sessions import Connection, run, transaction
 from sidecar.errors import SetupError
-from sidecar.sqlfile import migration_files, statements_beside
+from sidecar.sqlfile import definition_files, migration_files, statements_beside
 
 SQL = statements_beside(__file__)
 
 
 def install(connection: Connection) -> None:
-    """Applies the migrations that are missing. When none is, it takes no lock and needs no privilege."""
-    applied = applied_versions(connection)
-    _refuse_newer(applied)
-    if applied != set(migration_files()):
-        with transaction(connection):
-            connection.execute(install_script(), prepare=False)
+    """Install the schema, or bring it up to date. When nothing is due, take no lock and need no privilege."""
+    newest = max(migration_files())
+    version = read_version(connection)
+    version.refuse_newer()
+    if version.installed < newest:
+        # The migrations hold writers back until they commit. The capture functions can follow after that.
+        _run_script(connection, install_script(capture_functions=False))
+    if 0 < version.installed <= newest and run(connection, _outdated_captures(newest)).rowcount:
+        _run_script(connection, install_script())
 
 
-def install_script() -> str:
-    """What `install` runs, as plain SQL."""
-    files = migration_files()
+def install_script(*, capture_functions: bool = True) -> str:
+    """Return the one SQL statement that installs or upgrades the schema."""
+    migrations = {version: path.read_text(encoding="utf-8") for version, path in migration_files().items()}
+    definitions = _definitions()
     steps = [
-        SQL["step"].format(version=version, text=path.read_text(encoding="utf-8")) + ";"
-        for version, path in files.items()
+        SQL["migration"].format(version=version, breaking=bool(_header(text, "breaking")), text=text)
+        for version, text in migrations.items()
     ]
-    return SQL["script"].format(versions=", ".join(map(str, files)), steps="\n\n".join(steps)) + ";\n"
+    steps += [SQL["definition"].format(text=text) for text in definitions]
+    script = SQL["script"].format(
+        newest=max(migrations),
+        read_version=VERSION_SQL["version"],
+        views=", ".join(re.findall(r"^CREATE OR REPLACE VIEW sidecar\.(\w+)", "".join(definitions), re.M)),
+        steps=",\n".join(steps),
+        capture_functions=capture_functions,
+        outdated_captures=_outdated_captures(max(migrations)),
+    )
+    return script + ";\n"
 
 
 def uninstall(connection: Connection, *, drop_events: bool = False) -> None:
-    """Removes the triggers and the schema, or nothing at all."""
+    """Remove the triggers and the schema, or else raise `SetupError` and remove nothing."""
     with transaction(connection):
         run(connection, SQL["lock"])
         if not has_schema(connection):
             return
-        _refuse_newer(applied_versions(connection))
+        # Only the package that made them can tell a newer schema's objects from the user's.
+        if (installed := read_version(connection).installed) > max(migration_files()):
+            raise too_new(installed)
         _refuse_loss(connection, drop_events)
         run(connection, SQL["stop_tracking"])
         # Dropping the triggers waited for the writers, who may have added the first events.
@@ -43,21 +69,34 @@ def uninstall(connection: Connection, *, drop_events: bool = False) -> None:
         connection.execute(SQL["drop"], prepare=False)
 
 
-def has_schema(connection: Connection) -> bool:
-    """True too for one that a schema-only dump left with no versions."""
-    return bool(run(connection, SQL["has_ledger"]).fetchall()[0][0])
+def definitions_digest() -> str:
+    """Hash the definitions. The newest migration states this, so that no edit goes without a new version."""
+    return hashlib.sha256("".join(_definitions()).encode()).hexdigest()[:16]
 
 
-def applied_versions(connection: Connection) -> set[int]:
-    """Empty when Sidecar is not installed."""
-    if not has_schema(connection):
-        return set()
-    return {version for (version,) in run(connection, SQL["versions"])}
+def applied_versions(connection: Connection) -> set[int]:  # FORWARDER
+    return {read_version(connection).installed} - {0}
 
 
-def _refuse_newer(applied: set[int]) -> None:
-    if applied and max(applied) > max(migration_files()):
-        check_version(max(applied))
+def _definitions() -> list[str]:
+    """The text of each definition file, after those that its line `-- after:` names."""
+    texts = {topic: path.read_text(encoding="utf-8") for topic, path in definition_files().items()}
+    order = TopologicalSorter({topic: _header(text, "after").split() for topic, text in texts.items()})
+    return [texts[topic] for topic in order.static_order()]
+
+
+def _header(text: str, name: str) -> str:
+    found = re.search(rf"^-- {name}: (.*)", text, re.MULTILINE)
+    return found[1] if found else ""
+
+
+def _outdated_captures(version: int) -> str:
+    return SQL["outdated_captures"].format(version=version)
+
+
+def _run_script(connection: Connection, script: str) -> None:
+    with transaction(connection):
+        connection.execute(script, prepare=False)
 
 
 def _refuse_loss(connection: Connection, drop_events: bool) -> None:

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from sidecar.catalog.tables import check_version
+from sidecar.catalog.version import read_version
 from sidecar.database.sessions import Connection, run, snapshot
-from sidecar.schema.migrations import applied_versions
 from sidecar.schema.tracking import user_tables
 from sidecar.sqlfile import statements_beside
 
@@ -13,9 +12,20 @@ SQL = statements_beside(__file__)
 
 @dataclass(frozen=True)
 class TableStatus:
+    """One table of the log, as `App.status` found it.
+
+    Attributes:
+        name: Its name today, with its schema unless that is `public`.
+        active: Whether its writes are recorded. Once it is untracked, the log still has its history.
+        key: The columns that identify a row.
+        masked: The columns whose values stay out of the log.
+        ignored: The columns whose updates alone record no event.
+        strict: Whether it refuses a write that has neither a request nor a context.
+        problems: Its drift and broken triggers, each as a sentence with its cure.
+    """
+
     name: str
     active: bool
-    """False once untracked: the log still has its history."""
     key: list[str]
     masked: list[str]
     ignored: list[str]
@@ -25,40 +35,51 @@ class TableStatus:
 
 @dataclass(frozen=True)
 class Status:
+    """The state of one database's log, from `App.status`.
+
+    Attributes:
+        installed: Whether the database has a log.
+        version: The version of the log's schema, or 0 if there is none.
+        events: How many events the log holds.
+        restoring: Whether a `replay --into` this database has yet to finish.
+        tables: Each table that is or was tracked.
+        untracked: The tables whose writes are not being recorded.
+        privileges_lost: Whether the log was restored without its privileges.
+    """
+
     installed: bool
     version: int
     events: int
     restoring: bool
-    """A `replay --into` this database has not finished."""
     tables: list[TableStatus]
     untracked: list[str]
-    """The tables whose writes are not being recorded."""
     privileges_lost: bool = False
-    """The log was restored without its privileges."""
 
     @property
     def ok(self) -> bool:
+        """Whether the log is installed, and nothing needs attention."""
         sound = self.installed and not self.restoring and not self.privileges_lost
         return sound and not any(table.problems for table in self.tables)
 
 
 def status(connection: Connection) -> Status:
+    """Read the state of the log and of each table, in one snapshot."""
     with snapshot(connection):
-        applied = applied_versions(connection)
-        if not applied:
+        version = read_version(connection)
+        if not version.installed:
             return Status(installed=False, version=0, events=0, restoring=False, tables=[], untracked=[])
-        check_version(max(applied))
+        version.require()
         events, restoring, privileges_lost = run(connection, SQL["log"]).fetchall()[0]
         tables = [
             TableStatus(name, active, key, masked, ignored, strict, problems(connection, table_id))
             for table_id, name, active, key, masked, ignored, strict in run(connection, SQL["tables"])
         ]
         untracked = [table.name for table in user_tables(connection) if not table.tracked]
-        return Status(True, max(applied), events, restoring, tables, untracked, privileges_lost)
+        return Status(True, version.installed, events, restoring, tables, untracked, privileges_lost)
 
 
 def problems(connection: Connection, table_id: int) -> list[str]:
-    """Drift and broken triggers, each a sentence that names the table. None for an untracked table."""
+    """List a table's drift and broken triggers, as sentences that name it. An untracked table has none."""
     found = run(connection, SQL["problems"], table_id).fetchone()
     if found is None:
         return []

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import psycopg
 
-from sidecar.catalog.tables import check_version
+from sidecar.catalog.version import require_installed
 from sidecar.database.sessions import Actor, Connection, attribute, run, transaction
 from sidecar.errors import InvalidRequest, NotFound, SetupError
-from sidecar.schema.migrations import applied_versions
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
@@ -18,6 +17,8 @@ _REFUSAL = re.compile(r'^cannot track (?:"[^"]*"|[^":])+: ')
 
 
 class UserTable(NamedTuple):
+    """A table that is not PostgreSQL's or the log's own."""
+
     oid: int
     name: str
     columns: list[str]
@@ -37,7 +38,7 @@ def track(
     unignore: Names = None,
     user: Actor | None = None,
 ) -> int | None:
-    """The table keeps its options, and these amend them. Returns the Baseline's id, if one was needed."""
+    """Start recording a table, or amend its options. Return the Baseline's id, if one was needed."""
     options = _names(key), _names(mask), _names(ignore), strict, _names(unmask), _names(unignore)
     require_installed(connection)
     return _record(connection, user, SQL["track"], _find(connection, table), *options)
@@ -51,8 +52,9 @@ def track_all(
     strict: bool | None = None,
     user: Actor | None = None,
 ) -> dict[str, str | None]:
-    """Each table's name, with None or why it was left out. `mask` and `ignore` add to what a table has.
+    """Track every table that can be, and return each one's name with None or why it was left out.
 
+    `mask` and `ignore` add to what a table has.
     Each table has a transaction of its own, so its writers wait for no other table's baseline.
     """
     mask, ignore = _names(mask) or [], _names(ignore) or []
@@ -65,7 +67,7 @@ def track_all(
 
 
 def untrack(connection: Connection, table: str) -> None:
-    """Keeps the history. Works for a table that has been dropped, too."""
+    """Stop recording a table, even one that has been dropped, and keep its history."""
     require_installed(connection)
     with transaction(connection):
         table_id = _look_up(connection, "active_id", table)
@@ -76,7 +78,7 @@ def untrack(connection: Connection, table: str) -> None:
 
 
 def baseline(connection: Connection, table: str, *, user: Actor | None = None) -> int:
-    """Records the live rows as the truth. Returns the Baseline's id."""
+    """Record the live rows as the truth, and return the Baseline's id."""
     require_installed(connection)
     event_id = _record(connection, user, SQL["baseline"], _find(connection, table))
     assert event_id is not None
@@ -84,14 +86,8 @@ def baseline(connection: Connection, table: str, *, user: Actor | None = None) -
 
 
 def user_tables(connection: Connection) -> list[UserTable]:
+    """List the user's tables by name. A partition counts as part of its parent."""
     return [UserTable(*row) for row in run(connection, SQL["user_tables"])]
-
-
-def require_installed(connection: Connection) -> None:
-    applied = applied_versions(connection)
-    if not applied:
-        raise SetupError("Sidecar is not installed in this database. Run `sidecar install`.")
-    check_version(max(applied))
 
 
 def _track_or_explain(

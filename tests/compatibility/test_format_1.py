@@ -12,6 +12,8 @@ import pytest
 import sidecar as sc
 from tests.compatibility import shop
 from tests.compatibility.make_fixture import EVENTS
+from tests.compatibility.schemas import log_schema
+from tests.support.plain_sql import connect
 
 FIXTURE = Path(__file__).with_name("format_1")
 EXPECTED = json.loads((FIXTURE / "expected.json").read_text())
@@ -60,14 +62,7 @@ def test_the_archive():
 
 
 def test_an_upgraded_schema_is_the_same_as_a_new_one(restored, db, make_database):
-    """So a change to the SQL needs a new migration."""
-    schema = """
-        SELECT proname::text, prosrc, proconfig::text FROM pg_proc
-        WHERE pronamespace = 'sidecar'::regnamespace AND proname !~ '^capture_[0-9]'
-        UNION SELECT table_name, column_name, data_type FROM information_schema.columns
-        WHERE table_schema = 'sidecar'
-        UNION SELECT indexname, indexdef, NULL FROM pg_indexes WHERE schemaname = 'sidecar'"""
     fresh = make_database()
-    with sc.App(fresh) as app, psycopg.connect(fresh) as new:
+    with sc.App(fresh) as app, connect(fresh) as new:
         app.install()
-        assert set(db.execute(schema)) == set(new.execute(schema))
+        assert log_schema(db) == log_schema(new)

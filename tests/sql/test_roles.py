@@ -1,4 +1,4 @@
-"""P7: a role other than the owner can cause events, and can do nothing else to the log."""
+"""A role other than the owner can cause events, and can do nothing else to the log."""
 
 from types import SimpleNamespace
 

@@ -9,7 +9,6 @@ import pytest
 import sqlalchemy
 
 from sidecar.errors import InvalidRequest, NotFound, SetupError
-from sidecar.schema import migrations
 from sidecar.schema.migrations import install, install_script, uninstall
 from sidecar.schema.status import TableStatus, status
 from sidecar.schema.tracking import baseline, track, track_all, untrack
@@ -36,16 +35,6 @@ def psql(bin_dir, dsn, script):
     done = subprocess.run(command, input=script, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout
-
-
-@pytest.fixture
-def next_release(monkeypatch, tmp_path):
-    """Call it, and the code has one more migration."""
-    path = tmp_path / "9999_next.sql"
-    path.write_text("CREATE TABLE sidecar.next ();\n")
-    return lambda: monkeypatch.setattr(
-        migrations, "migration_files", lambda: migration_files() | {9999: path}
-    )
 
 
 def test_the_script_is_all_that_sql_needs(dsn, pg_bin):
@@ -91,29 +80,6 @@ def test_installing_and_tracking_again_wait_for_nobody(db, dsn):
         other.execute("SET lock_timeout = '1s'; SET default_transaction_read_only = on")
         install(other)
         assert track(other, "t", mask=[], strict=False) is None
-
-
-def test_an_upgrade_belongs_to_the_logs_owner(db, dsn, make_role, next_release):
-    owner, other = make_role("owner"), make_role("other")
-    db.execute(f"CREATE SCHEMA sidecar AUTHORIZATION {owner}")
-    with connect(dsn, user=owner) as connection:
-        install(connection)
-    next_release()
-    with connect(dsn, user=other) as connection, pytest.raises(psycopg.Error, match=f"as role {owner}"):
-        install(connection)
-    with db.transaction():
-        install(db)
-        assert value(db, "SELECT current_user") == db.info.user
-    assert value(db, "SELECT tableowner FROM pg_tables WHERE tablename = 'next'") == owner
-
-
-def test_old_code_refuses_a_newer_schema(db):
-    tracked(db, f"{TABLE}; INSERT INTO sidecar.migration VALUES (9999)")
-    for call in (install, uninstall, status, track_all, lambda db: track(db, "t")):
-        with pytest.raises(SetupError, match="Upgrade the crud-sidecar package"):
-            call(db)
-    with pytest.raises(psycopg.Error, match="newer schema"):
-        db.execute(install_script())
 
 
 def test_someone_elses_schema_of_that_name_is_left_alone(db):

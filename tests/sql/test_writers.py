@@ -165,7 +165,7 @@ def test_serializable_writers_of_different_rows_do_not_conflict(db, dsn, either)
     assert events(db, "rows_updated")[1:] == [(2,), (2,)]
 
 
-def test_p3_a_request_sorts_after_whoever_wrote_its_rows_first(db, dsn, either):
+def test_a_request_sorts_after_whoever_wrote_its_rows_first(db, dsn, either):
     with connect(dsn) as first, first.transaction():
         rows(first, "SELECT sidecar.begin_request($1)", claims(db, "t", user="began first"))
         first.execute("UPDATE t SET n = n + 10 WHERE id = 1")
@@ -179,7 +179,7 @@ def test_p3_a_request_sorts_after_whoever_wrote_its_rows_first(db, dsn, either):
     assert_whole(db, "t")
 
 
-def test_p3_a_statement_that_waited_for_a_row_sorts_after_its_holder(db, dsn, either):
+def test_a_statement_that_waited_for_a_row_sorts_after_its_holder(db, dsn, either):
     with connect(dsn) as holder, connect(dsn) as waiter, ThreadPoolExecutor() as pool:
         with holder.transaction():
             holder.execute("SELECT FROM t WHERE id = 13 FOR UPDATE")
@@ -191,7 +191,7 @@ def test_p3_a_statement_that_waited_for_a_row_sorts_after_its_holder(db, dsn, ei
     assert_whole(db, "t")
 
 
-def test_p2_context_lasts_until_it_is_changed_or_the_transaction_ends(db, plain):
+def test_context_lasts_until_it_is_changed_or_the_transaction_ends(db, plain):
     write = "UPDATE t SET n = n + 1 WHERE id = 1"
     with db.transaction():
         db.execute("""SELECT sidecar.set_context('7', 'a "b", (c)\\', '203.0.113.9', '{"k": [1.50]}')""")
@@ -219,7 +219,7 @@ def test_p2_context_lasts_until_it_is_changed_or_the_transaction_ends(db, plain)
     )
 
 
-def test_p2_through_pgbouncer(db, dsn, plain, pgbouncer):
+def test_context_stays_with_its_user_through_pgbouncer(db, dsn, plain, pgbouncer):
     pooled = pgbouncer(dsn)
 
     def write(user):

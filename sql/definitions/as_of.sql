@@ -1,14 +1,8 @@
 -- Which cell of an old image belongs to which column, and as_of, which puts them into today's columns.
-
-CREATE TYPE sidecar.past_column AS (
-    id integer, name text, type text,
-    -- Of its cell in the image.
-    place integer,
-    -- Why the log does not have its values: masked, ignored or unknown.
-    hidden text);
+-- after: drift
 
 -- The table's columns today, or in its last layout if it is gone. New ones have ids below zero.
-CREATE FUNCTION sidecar.columns_today(table_id integer) RETURNS SETOF sidecar.past_column LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION sidecar.columns_today(table_id integer) RETURNS SETOF sidecar.past_column LANGUAGE sql STABLE
 BEGIN ATOMIC
     SELECT coalesce(l.column_ids[array_position(successors, c.name)], -c.place::integer),
            c.name, facts -> 'types' ->> (c.place - 1)::integer, c.place::integer, NULL::text
@@ -20,7 +14,7 @@ BEGIN ATOMIC
     WHERE m.id = columns_today.table_id;
 END;
 
-CREATE FUNCTION sidecar.columns_after(layout sidecar.layout) RETURNS SETOF sidecar.past_column LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION sidecar.columns_after(layout sidecar.layout) RETURNS SETOF sidecar.past_column LANGUAGE sql STABLE
 BEGIN ATOMIC
     WITH next AS (SELECT * FROM sidecar.layout l WHERE l.table_id = (columns_after.layout).table_id
                                                    AND l.id > (columns_after.layout).id ORDER BY l.id LIMIT 1)
@@ -31,7 +25,7 @@ BEGIN ATOMIC
 END;
 
 -- The columns of an image. A drifted one has only names, which belong to its layout or to what came after.
-CREATE FUNCTION sidecar.image_columns(layout sidecar.layout, drifted jsonb) RETURNS SETOF sidecar.past_column
+CREATE OR REPLACE FUNCTION sidecar.image_columns(layout sidecar.layout, drifted jsonb) RETURNS SETOF sidecar.past_column
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     names text[] := layout.columns;
@@ -63,7 +57,7 @@ BEGIN
 END $$;
 
 -- The table's columns at an event, as `change.drifted` has them; null if they were still the layout's.
-CREATE FUNCTION sidecar.drift_at(layout sidecar.layout, last_event bigint) RETURNS jsonb
+CREATE OR REPLACE FUNCTION sidecar.drift_at(layout sidecar.layout, last_event bigint) RETURNS jsonb
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_custom_plan AS $$
 DECLARE
     shape jsonb;
@@ -87,14 +81,14 @@ BEGIN
 END $$;
 
 -- While these stay the same, a row's key is spelled the same.
-CREATE FUNCTION sidecar.key_kinds(layout sidecar.layout, drifted jsonb) RETURNS text[] LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION sidecar.key_kinds(layout sidecar.layout, drifted jsonb) RETURNS text[] LANGUAGE sql STABLE
 RETURN ARRAY(
     SELECT c.id || regexp_replace(regexp_replace(c.type, '^(small|big)int$', 'integer'), '^character varying[(0-9)]*$', 'text')
     FROM sidecar.image_columns(layout, drifted) c
     WHERE coalesce(drifted -> 'key', to_jsonb(layout.key)) ? c.name ORDER BY c.id);
 
 -- Where an image has each of the columns in force. An ALTER gave older rows values that the log never saw.
-CREATE FUNCTION sidecar.columns_in_image(layout sidecar.layout, in_force jsonb, drifted jsonb)
+CREATE OR REPLACE FUNCTION sidecar.columns_in_image(layout sidecar.layout, in_force jsonb, drifted jsonb)
 RETURNS TABLE (id integer, name text, type text, place integer, hidden text, name_in_image text) LANGUAGE sql STABLE
 BEGIN ATOMIC
     SELECT f.id, f.name, f.type, i.place,
@@ -104,7 +98,7 @@ BEGIN ATOMIC
 END;
 
 -- A cell in the form of its column's new type, if that can hold the same value.
-CREATE FUNCTION sidecar.retyped_cell(cell text, name text, old_type text, new_type text) RETURNS text
+CREATE OR REPLACE FUNCTION sidecar.retyped_cell(cell text, name text, old_type text, new_type text) RETURNS text
 LANGUAGE plpgsql STABLE STRICT AS $$
 DECLARE
     number_types text := '^(smallint|integer|bigint|real|double precision|numeric[(0-9,)-]*)$';
@@ -136,7 +130,7 @@ BEGIN
 END $$;
 
 -- An expression that spells the image of `r` as today's row type reads it.
-CREATE FUNCTION sidecar.modern_image_sql(relation regclass, layout sidecar.layout, in_force jsonb, drifted jsonb)
+CREATE OR REPLACE FUNCTION sidecar.modern_image_sql(relation regclass, layout sidecar.layout, in_force jsonb, drifted jsonb)
 RETURNS text LANGUAGE sql STABLE
 RETURN (
     SELECT CASE
@@ -154,7 +148,7 @@ RETURN (
     LEFT JOIN sidecar.columns_in_image(layout, in_force, drifted) c ON c.id = t.id);
 
 -- A row type cannot say that a value is not known, so a warning has to.
-CREATE FUNCTION sidecar.warn_of_gaps(layout sidecar.layout, in_force jsonb, shapes jsonb[], erased boolean) RETURNS void
+CREATE OR REPLACE FUNCTION sidecar.warn_of_gaps(layout sidecar.layout, in_force jsonb, shapes jsonb[], erased boolean) RETURNS void
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
     model sidecar.model := (SELECT m FROM sidecar.model m WHERE m.id = layout.table_id);
@@ -177,7 +171,7 @@ BEGIN
     END IF;
 END $$;
 
-CREATE FUNCTION sidecar.typed_rows(row_type anyelement, at_event bigint, at_time timestamptz, only_key text, partial boolean)
+CREATE OR REPLACE FUNCTION sidecar.typed_rows(row_type anyelement, at_event bigint, at_time timestamptz, only_key text, partial boolean)
 RETURNS SETOF anyelement LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp SET DateStyle = 'ISO, MDY' SET TimeZone = 'UTC' SET IntervalStyle = 'postgres'
 SET extra_float_digits = 3 SET bytea_output = 'hex' SET lc_monetary = 'C' SET quote_all_identifiers = off
@@ -218,15 +212,18 @@ BEGIN
     USING layout, point.last_event, only_key, partial;
 END $$;
 
-CREATE FUNCTION sidecar.as_of(row_type anyelement, at bigint, model_id text DEFAULT NULL, partial boolean DEFAULT false)
+CREATE OR REPLACE FUNCTION sidecar.as_of(row_type anyelement, at bigint, model_id text DEFAULT NULL, partial boolean DEFAULT false)
 RETURNS SETOF anyelement LANGUAGE sql STABLE AS 'SELECT * FROM sidecar.typed_rows($1, $2, NULL, $3, $4)';
 
-CREATE FUNCTION sidecar.as_of(row_type anyelement, at timestamptz, model_id text DEFAULT NULL, partial boolean DEFAULT false)
+CREATE OR REPLACE FUNCTION sidecar.as_of(row_type anyelement, at timestamptz, model_id text DEFAULT NULL, partial boolean DEFAULT false)
 RETURNS SETOF anyelement LANGUAGE sql STABLE AS 'SELECT * FROM sidecar.typed_rows($1, NULL, $2, $3, $4)';
 
 -- For a quoted point, which PostgreSQL could take for either. A time is read in the caller's zone.
-CREATE FUNCTION sidecar.as_of(row_type anyelement, at text, model_id text DEFAULT NULL, partial boolean DEFAULT false)
+CREATE OR REPLACE FUNCTION sidecar.as_of(row_type anyelement, at text, model_id text DEFAULT NULL, partial boolean DEFAULT false)
 RETURNS SETOF anyelement LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT * FROM sidecar.typed_rows(
         $1, (CASE WHEN $2 ~ '^[0-9]+$' THEN $2 END)::bigint, (CASE WHEN $2 !~ '^[0-9]+$' THEN $2 END)::timestamptz, $3, $4)
 $$;
+COMMENT ON FUNCTION sidecar.as_of(anyelement, bigint, text, boolean) IS 'Public. A table after an event.';
+COMMENT ON FUNCTION sidecar.as_of(anyelement, timestamptz, text, boolean) IS 'Public. A table at a time.';
+COMMENT ON FUNCTION sidecar.as_of(anyelement, text, text, boolean) IS 'Public. A table at a quoted event or time.';

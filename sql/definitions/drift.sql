@@ -1,13 +1,41 @@
 -- What has happened to a tracked table that its triggers could not see.
+-- after: models
 
-CREATE FUNCTION sidecar.primary_key(relation regclass) RETURNS text[] LANGUAGE sql STABLE
+-- Changes when a table is made anew, by a restore too, even if it gets the same OID.
+CREATE OR REPLACE FUNCTION sidecar.incarnation(relation regclass) RETURNS text LANGUAGE sql STABLE
+RETURN (SELECT c.oid::text || '/' || d.xmin::text FROM pg_class c
+        JOIN pg_depend d ON d.classid = 'pg_type'::regclass AND d.objid = c.reltype AND d.deptype = 'i'
+        WHERE c.oid = relation);
+
+-- Notes a sign of drift that the catalog may later no longer show, once for each layout.
+CREATE OR REPLACE FUNCTION sidecar.note_drift(layout integer, what text, relation regclass) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    noted text := coalesce(current_setting('sidecar.sighted', true), '');
+    mark text := concat('(', layout, what, relation::oid, ')');
+BEGIN
+    IF strpos(noted, mark) > 0 THEN
+        RETURN;
+    END IF;
+    noted := set_config('sidecar.sighted', noted || mark, true);
+    -- Reading first would make serializable writers conflict with each other.
+    IF current_setting('transaction_isolation') <> 'serializable' THEN
+        PERFORM FROM sidecar.sighting WHERE layout_id = layout AND member = relation AND kind = what LIMIT 1;
+    END IF;
+    IF NOT FOUND THEN
+        INSERT INTO sidecar.sighting
+        VALUES (layout, what, relation, relation::text, sidecar.incarnation(pg_partition_root(relation)));
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION sidecar.primary_key(relation regclass) RETURNS text[] LANGUAGE sql STABLE
 RETURN (
-    SELECT array_agg(a.attname::text ORDER BY k.place)
-    FROM pg_constraint c, unnest(c.conkey) WITH ORDINALITY k (number, place), pg_attribute a
+    SELECT array_agg(a.attname::text ORDER BY k.ordinal)
+    FROM pg_constraint c, unnest(c.conkey) WITH ORDINALITY k (number, ordinal), pg_attribute a
     WHERE c.conrelid = relation AND c.contype = 'p' AND a.attrelid = relation AND a.attnum = k.number);
 
 -- What the text of a type's values depends on, at any depth: enum labels and composites' fields.
-CREATE FUNCTION sidecar.type_parts(type oid) RETURNS TABLE (part text, id text) LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION sidecar.type_parts(type oid) RETURNS TABLE (part text, id text) LANGUAGE sql STABLE
 BEGIN ATOMIC
     WITH RECURSIVE inner_type (oid) AS (
         SELECT type
@@ -25,7 +53,7 @@ BEGIN ATOMIC
 END;
 
 -- What drift is later measured against. Numbers and versions hold only within one incarnation.
-CREATE FUNCTION sidecar.catalog_facts(relation regclass) RETURNS jsonb LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION sidecar.catalog_facts(relation regclass) RETURNS jsonb LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
 RETURN (
     SELECT jsonb_build_object(
@@ -50,7 +78,7 @@ RETURN (
 
 -- Today's name for each column of a layout; null if it was dropped. Column numbers tell a rename
 -- from a drop, but a restore renumbers them: then only a new name in the same place can.
-CREATE FUNCTION sidecar.column_successors(layout sidecar.layout, facts jsonb) RETURNS text[]
+CREATE OR REPLACE FUNCTION sidecar.column_successors(layout sidecar.layout, facts jsonb) RETURNS text[]
 LANGUAGE sql IMMUTABLE
 RETURN ARRAY(
     -- Each reading of a stored catalog unpacks the whole of it, so it is not read for each column.
@@ -61,29 +89,20 @@ RETURN ARRAY(
     SELECT CASE
         WHEN same_table THEN facts -> 'columns' ->> (array_position(live_numbers, numbers -> i) - 1)
         WHEN facts -> 'columns' ? name THEN name
-        WHEN facts -> 'columns' ->> i <> ALL (layout.columns) AND facts -> 'types' ->> i = layout.types[place]
+        WHEN facts -> 'columns' ->> i <> ALL (layout.columns) AND facts -> 'types' ->> i = layout.types[ordinal]
         THEN facts -> 'columns' ->> i END
-    FROM known, unnest(layout.columns) WITH ORDINALITY c (name, place),
-         LATERAL (SELECT (place - 1)::integer) zero (i)
-    ORDER BY place);
+    FROM known, unnest(layout.columns) WITH ORDINALITY c (name, ordinal),
+         LATERAL (SELECT (ordinal - 1)::integer) zero (i)
+    ORDER BY ordinal);
 
-CREATE FUNCTION sidecar.carry_over(names text[], layout sidecar.layout, successors text[]) RETURNS text[]
+CREATE OR REPLACE FUNCTION sidecar.carry_over(names text[], layout sidecar.layout, successors text[]) RETURNS text[]
 LANGUAGE sql IMMUTABLE
 RETURN array_remove(ARRAY(
     SELECT successors[array_position(layout.columns, name)] FROM unnest(names) name), NULL);
 
-CREATE FUNCTION sidecar.broken_triggers(table_id integer, relation regclass) RETURNS SETOF text
-LANGUAGE sql STABLE
-BEGIN ATOMIC
-    SELECT format('trigger %s is missing or was replaced', name)
-    FROM sidecar.wanted_triggers(table_id, relation) WHERE target = relation AND NOT present
-    UNION ALL
-    SELECT format('trigger %s is disabled on %s', name, target) FROM sidecar.own_triggers(relation) WHERE NOT enabled;
-END;
-
 -- The transactions that may have rewritten the table since the layout began. A rewrite renews the
 -- catalog rows of the table, its TOAST table and its indexes, and any that is still as it left it will do.
-CREATE FUNCTION sidecar.rewriters(layout sidecar.layout, facts jsonb) RETURNS text[] LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION sidecar.rewriters(layout sidecar.layout, facts jsonb) RETURNS text[] LANGUAGE sql STABLE
 RETURN ARRAY(
     SELECT witness.xmin::text
     FROM jsonb_each_text(facts -> 'files') live (member, file) JOIN pg_class c ON c.oid = member::oid
@@ -91,12 +110,12 @@ RETURN ARRAY(
         ARRAY[c.oid, c.reltoastrelid] || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid = c.oid))
     WHERE file <> coalesce(layout.catalog -> 'files' ->> member, member));
 
-CREATE FUNCTION sidecar.column_drift(layout sidecar.layout, relation regclass, facts jsonb) RETURNS SETOF text
+CREATE OR REPLACE FUNCTION sidecar.column_drift(layout sidecar.layout, relation regclass, facts jsonb) RETURNS SETOF text
 LANGUAGE sql STABLE
 BEGIN ATOMIC
     SELECT finding
-    FROM unnest(layout.columns, sidecar.column_successors(layout, facts)) WITH ORDINALITY c (was, name, place),
-    LATERAL (SELECT (place - 1)::integer, (
+    FROM unnest(layout.columns, sidecar.column_successors(layout, facts)) WITH ORDINALITY c (was, name, ordinal),
+    LATERAL (SELECT (ordinal - 1)::integer, (
         SELECT (n - 1)::integer FROM jsonb_array_elements_text(facts -> 'columns') WITH ORDINALITY live (c, n)
         WHERE live.c = name)) places (before, after),
     LATERAL (SELECT layout.catalog -> 'incarnation' = facts -> 'incarnation') incarnation (same_table),
@@ -104,13 +123,13 @@ BEGIN ATOMIC
     LATERAL (VALUES
         (name IS NULL, format('column %s was dropped', was)),
         (name <> was, format('column %s was renamed to %s', was, name)),
-        (facts -> 'types' ->> after <> layout.types[place], format(
-            'column %s changed type from %s to %s', name, layout.types[place], facts -> 'types' ->> after)),
-        (facts -> 'types' ->> after = layout.types[place]
+        (facts -> 'types' ->> after <> layout.types[ordinal], format(
+            'column %s changed type from %s to %s', name, layout.types[ordinal], facts -> 'types' ->> after)),
+        (facts -> 'types' ->> after = layout.types[ordinal]
          AND NOT facts -> parts -> after @> (layout.catalog -> parts -> before),
          format('an enum label or a composite type in column %s was changed', name)),
         -- One transaction altered the column and gave the table a new file.
-        (same_table AND facts -> 'types' ->> after = layout.types[place]
+        (same_table AND facts -> 'types' ->> after = layout.types[ordinal]
          AND facts -> 'versions' -> after <> layout.catalog -> 'versions' -> before
          AND facts -> 'versions' ->> after = ANY (sidecar.rewriters(layout, facts)),
          format('column %s was rewritten', name))
@@ -131,7 +150,7 @@ BEGIN ATOMIC
 END;
 
 -- ATTACH PARTITION marks the columns as inherited in the very command that links the partition.
-CREATE FUNCTION sidecar.created_in_place(member regclass) RETURNS boolean LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION sidecar.created_in_place(member regclass) RETURNS boolean LANGUAGE sql STABLE
 RETURN EXISTS (
     SELECT FROM pg_class c JOIN pg_inherits i ON i.inhrelid = c.oid
     JOIN pg_depend d ON d.classid = 'pg_type'::regclass AND d.objid = c.reltype AND d.xmin = i.xmin
@@ -139,7 +158,7 @@ RETURN EXISTS (
         SELECT FROM pg_attribute a
         WHERE a.attrelid = member AND a.attnum > 0 AND a.xmin = i.xmin AND a.cmin = i.cmin));
 
-CREATE FUNCTION sidecar.partition_drift(layout sidecar.layout, relation regclass, facts jsonb) RETURNS SETOF text
+CREATE OR REPLACE FUNCTION sidecar.partition_drift(layout sidecar.layout, relation regclass, facts jsonb) RETURNS SETOF text
 LANGUAGE sql STABLE
 BEGIN ATOMIC
     WITH live AS (
@@ -181,7 +200,7 @@ BEGIN ATOMIC
     FROM sidecar.sighting WHERE layout_id = layout.id AND kind = 'blind truncate';
 END;
 
-CREATE FUNCTION sidecar.drift(table_id integer) RETURNS SETOF text
+CREATE OR REPLACE FUNCTION sidecar.drift(table_id integer) RETURNS SETOF text
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off SET quote_all_identifiers = off AS $$
 DECLARE
     model sidecar.model := (SELECT m FROM sidecar.model m WHERE m.id = table_id);
@@ -203,25 +222,3 @@ BEGIN
     UNION ALL SELECT 'now ' || reason FROM sidecar.unfitness(model.relation) reason WHERE reason IS NOT NULL
     UNION ALL (SELECT sidecar.partition_drift(layout, model.relation, facts) ORDER BY 1);
 END $$;
-
--- A restore with --no-privileges leaves PostgreSQL's defaults, under which anyone may call any function.
-CREATE FUNCTION sidecar.privileges_lost() RETURNS boolean LANGUAGE sql STABLE
-RETURN has_function_privilege('public', 'sidecar.suppress_request()', 'EXECUTE')
-    OR NOT has_schema_privilege('public', 'sidecar', 'USAGE');
-
--- The broken triggers and the drift of every tracked table. A problem of the whole log has no model.
-CREATE FUNCTION sidecar.problems() RETURNS TABLE (model text, problem text)
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET jit = off
-BEGIN ATOMIC
-    SELECT m.name::text, finding FROM sidecar.model m, LATERAL (
-        SELECT sidecar.broken_triggers(m.id, m.relation) WHERE m.relation IS NOT NULL
-        UNION ALL SELECT sidecar.drift(m.id)) found (finding)
-    WHERE m.active
-    UNION ALL
-    SELECT NULL, 'the log has lost its privileges; its owner must call sidecar.reset_privileges()'
-    WHERE sidecar.privileges_lost()
-    UNION ALL
-    SELECT NULL, 'the log was restored without its rows; uninstall it, then install and track again'
-    WHERE NOT EXISTS (SELECT FROM sidecar.migration)
-    ORDER BY 1, 2;
-END;

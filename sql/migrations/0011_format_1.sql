@@ -1,4 +1,7 @@
--- The log's tables. All are private: read the log through the views crud_event and row_change.
+-- The tables and types of format 1. The first release numbered its schema from 1 to 11, so this is the oldest version.
+-- All are private: read the log through the views crud_event and row_change.
+
+COMMENT ON SCHEMA sidecar IS 'An audit log. An object is private unless its comment says that it is public.';
 
 CREATE TABLE sidecar.origin (
     log_id uuid NOT NULL,
@@ -139,3 +142,69 @@ CREATE TYPE sidecar.claims AS (
     ref_id_str text,
     idempotency_key text
 );
+
+CREATE TYPE sidecar.shape AS (columns text[], types text[], key text[], masked text[], ignored text[]);
+
+-- A consumer has had every event up to its position, except for those in its gaps.
+CREATE TABLE sidecar.consumer (
+    name text PRIMARY KEY,
+    position bigint NOT NULL DEFAULT 0,
+    -- Counts the saves, so that two processes under one name notice each other.
+    turn bigint NOT NULL DEFAULT 0
+);
+
+-- Ids that a consumer has passed and that one of these open transactions may yet commit.
+CREATE TABLE sidecar.consumer_gap (
+    consumer text NOT NULL,
+    first_id bigint NOT NULL,
+    ids int8multirange NOT NULL,
+    writers text[] NOT NULL,
+    PRIMARY KEY (consumer, first_id)
+);
+
+-- The hash chain over the log. docs/evidence.md gives its encoding. No writer touches its three tables.
+CREATE TABLE sidecar.seal (
+    number bigint PRIMARY KEY,
+    sealed_at timestamptz NOT NULL,
+    -- No event up to this id can commit any more, so one that no seal covers was inserted.
+    settled bigint NOT NULL,
+    -- Only on the seal of a checkpoint: the events up to this id went to an archive.
+    pruned bigint,
+    last_id bigint,
+    events_digest bytea NOT NULL,
+    facts_digest bytea NOT NULL,
+    head bytea NOT NULL,
+    -- The head does not cover the rest. These serve to name a removed event.
+    event_ids bigint[] NOT NULL,
+    -- The transactions that might still have committed an id below last_id.
+    writers text[] NOT NULL,
+    -- The digests of the events that were pruned, by id, while others of this seal are left.
+    archived jsonb
+);
+
+CREATE TABLE sidecar.sealed_event (
+    event_id bigint PRIMARY KEY,
+    seal bigint NOT NULL,
+    digest bytea NOT NULL,
+    -- Every cell's salt derives from this one, so `erase` swaps it for those that may stay.
+    salt bytea,
+    kept_salts jsonb,
+    erased_by bigint[]
+);
+
+CREATE TABLE sidecar.sealed_fact (
+    seal bigint NOT NULL,
+    place integer NOT NULL,
+    fact text NOT NULL,
+    PRIMARY KEY (seal, place)
+);
+
+CREATE TYPE sidecar.past_row AS (
+    key text COLLATE "C", event_id bigint, "position" integer, image text, drifted jsonb, erased text[]);
+
+CREATE TYPE sidecar.past_column AS (
+    id integer, name text, type text,
+    -- Of its cell in the image.
+    place integer,
+    -- Why the log does not have its values: masked, ignored or unknown.
+    hidden text);

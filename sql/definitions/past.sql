@@ -1,16 +1,44 @@
 -- Rows as they were. Every function here runs with its caller's rights, so only a role that
 -- may read the log learns anything from it.
+-- after: models images
 
-CREATE TYPE sidecar.past_row AS (
-    key text COLLATE "C", event_id bigint, "position" integer, image text, drifted jsonb, erased text[]);
+-- The id of the last event dated at or before the moment, or 0. Dates only roughly follow ids, but
+-- no event is dated before the start of a transaction that took a lower id. So this bisects for a
+-- transaction that began after the moment, and reads back from there.
+CREATE OR REPLACE FUNCTION sidecar.last_event_at(moment timestamptz) RETURNS bigint LANGUAGE plpgsql STABLE STRICT AS $$
+DECLARE
+    newest bigint := (SELECT max(id) FROM sidecar.event);
+    low bigint := 0;
+    high bigint := newest;
+    high_date timestamptz := (SELECT event_date FROM sidecar.event WHERE id = newest);
+    probe record;
+BEGIN
+    WHILE high - low > 64 AND high_date > moment LOOP
+        -- A checkpoint is younger than its id.
+        SELECT id, event_date, least(transaction_began, event_date) AS began INTO probe FROM sidecar.event
+        WHERE id > (low + high) / 2 AND id < high AND event_type <> 'Baseline' ORDER BY id LIMIT 1;
+        IF probe.began > high_date THEN
+            -- The clock was set back, so only reading them all will do.
+            high := newest;
+            EXIT;
+        ELSIF probe.began > moment THEN
+            high := probe.id;
+            high_date := probe.event_date;
+        ELSE
+            low := coalesce(probe.id, (low + high) / 2);
+        END IF;
+    END LOOP;
+    RETURN coalesce((
+        SELECT id FROM sidecar.event WHERE id <= high AND event_date <= moment ORDER BY id DESC LIMIT 1), 0);
+END $$;
 
-CREATE FUNCTION sidecar.not_known(message text, hint text) RETURNS void LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION sidecar.not_known(message text, hint text) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     RAISE no_data_found USING MESSAGE = message, HINT = hint;
 END $$;
 
 -- The layout in force, and the last event that counts, at an event or else at a time.
-CREATE FUNCTION sidecar.point_in_history(
+CREATE OR REPLACE FUNCTION sidecar.point_in_history(
     table_id integer, at_event bigint, at_time timestamptz, OUT layout_id integer, OUT last_event bigint
 ) LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET TimeZone = 'UTC' SET DateStyle = 'ISO' AS $$
 #variable_conflict use_variable
@@ -54,32 +82,32 @@ BEGIN
     layout_id := layout.id;
 END $$;
 
-CREATE FUNCTION sidecar.alike(one text, other text, skipped integer[]) RETURNS boolean LANGUAGE sql IMMUTABLE
+CREATE OR REPLACE FUNCTION sidecar.alike(one text, other text, skipped integer[]) RETURNS boolean LANGUAGE sql IMMUTABLE
 RETURN one = other OR cardinality(skipped) > 0 AND NOT EXISTS (
-    SELECT FROM unnest(sidecar.image_cells(one), sidecar.image_cells(other)) WITH ORDINALITY c (a, b, place)
-    WHERE a IS DISTINCT FROM b AND place <> ALL (skipped));
+    SELECT FROM unnest(sidecar.image_cells(one), sidecar.image_cells(other)) WITH ORDINALITY c (a, b, ordinal)
+    WHERE a IS DISTINCT FROM b AND ordinal <> ALL (skipped));
 
 -- A key's rows after one event. Its changes may be listed in any order, so all the new images are
 -- added, and then each old image takes away its like. One that has none follows a write or a change
 -- of columns that the log did not see, and stands for the row that was there before.
-CREATE FUNCTION sidecar.net_effect(
+CREATE OR REPLACE FUNCTION sidecar.net_effect(
     held sidecar.past_row[], came sidecar.past_row[], gone sidecar.past_row[], ignored_places integer[]
 ) RETURNS sidecar.past_row[] LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
     old_row sidecar.past_row;
     candidate sidecar.past_row;
     unmatched integer := 0;
-    place integer;
+    ordinal integer;
 BEGIN
     held := held || came;
     <<old_rows>>
     FOREACH old_row IN ARRAY coalesce(gone, '{}') LOOP
-        place := 0;
+        ordinal := 0;
         FOREACH candidate IN ARRAY held LOOP
-            place := place + 1;
+            ordinal := ordinal + 1;
             IF (candidate.event_id, candidate.position) <> (old_row.event_id, old_row.position)
                AND sidecar.alike(candidate.image, old_row.image, ignored_places) THEN
-                held := held[1 : place - 1] || held[place + 1:];
+                held := held[1 : ordinal - 1] || held[ordinal + 1:];
                 CONTINUE old_rows;
             END IF;
         END LOOP;
@@ -94,7 +122,7 @@ END $$;
 
 -- `change.erased` does not say which image lost a cell. The new one did only if the row's next change
 -- lost it too: a row that is still as this change left it holds nothing that was erased.
-CREATE FUNCTION sidecar.erased_from_new(change sidecar.change, event_id bigint) RETURNS text[]
+CREATE OR REPLACE FUNCTION sidecar.erased_from_new(change sidecar.change, event_id bigint) RETURNS text[]
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
     later record;
@@ -115,7 +143,7 @@ BEGIN
 END $$;
 
 -- The images that a layout's changes leave after an event: of one key, or of all if that is null.
-CREATE FUNCTION sidecar.images_at(layout sidecar.layout, last_event bigint, only_key text)
+CREATE OR REPLACE FUNCTION sidecar.images_at(layout sidecar.layout, last_event bigint, only_key text)
 RETURNS SETOF sidecar.past_row LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_custom_plan SET jit = off AS $$
 DECLARE
@@ -171,7 +199,7 @@ BEGIN
 END $$;
 
 -- A row with a suppressed write has no known state at any point of that layout.
-CREATE FUNCTION sidecar.vouched_images(layout sidecar.layout, last_event bigint, only_key text, partial boolean)
+CREATE OR REPLACE FUNCTION sidecar.vouched_images(layout sidecar.layout, last_event bigint, only_key text, partial boolean)
 RETURNS SETOF sidecar.past_row LANGUAGE plpgsql STABLE
 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_custom_plan AS $$
 DECLARE
