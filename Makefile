@@ -1,7 +1,7 @@
 # Every target sets up what it needs in .venv. Only Python 3.11+ and make are required.
 PYTHON ?= python3
 PYTEST_ARGS ?= -n auto
-CORE_TESTS ?= tests/requests tests/queries tests/commands tests/compatibility tests/integrations tests/web/test_http.py
+CORE_TESTS ?= tests/requests tests/queries tests/commands tests/compatibility tests/test_sqltext.py tests/web/test_http.py tests/web/test_browser.py
 TYPED := sidecar cli.py scripts $(wildcard examples/bookings examples/shop)
 BIN := .venv/bin
 LOWEST := .venv/lowest
@@ -59,5 +59,5 @@ $(LOWEST)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m venv --clear $(LOWEST)
 	mkdir -p .venv/postgresql && ln -s ../postgresql $(LOWEST)/postgresql
 	$(BIN)/python scripts/lowest_versions.py > $(LOWEST)/constraints.txt
-	$(LOWEST)/bin/python $(PIP_INSTALL) --constraint $(LOWEST)/constraints.txt --editable '.[web,dev]'
+	$(LOWEST)/bin/python $(PIP_INSTALL) --constraint $(LOWEST)/constraints.txt --editable '.[web,test]'
 	@touch $@
