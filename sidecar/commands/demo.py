@@ -1,4 +1,4 @@
-"""demo. What it shows after a `$` is a real command's real output."""
+"""The command `demo`. What it shows after a `$` is a real command's real output."""
 
 import io
 import os
@@ -15,8 +15,7 @@ from psycopg.rows import dict_row
 
 from sidecar import embedded
 from sidecar.app import App
-from sidecar.commands import run
-from sidecar.commands.exits import FINE
+from sidecar.commands.exits import FINE, run_group
 from sidecar.commands.options import example_text, given_options, yes_option
 from sidecar.commands.output import Paint, table_lines, write_lines
 from sidecar.commands.terminal import confirm, progress_bar, say
@@ -26,7 +25,7 @@ from sidecar.errors import SidecarError
 from sidecar.requests.base import Request
 from sidecar.requests.rules import User
 
-_STEERING_VARIABLES = ("SIDECAR_DSN", "SIDECAR_APP", "SIDECAR_CONNECTION", *_LIBPQ_VARIABLES)
+_TARGET_VARIABLES = ("SIDECAR_DSN", "SIDECAR_APP", "SIDECAR_CONNECTION", *_LIBPQ_VARIABLES)
 DESK, MANAGER = User(id="7", name="desk"), User(id="1", name="manager")
 WRITES: list[tuple[User, type[Request[Any]], dict[str, Any]]] = [
     (DESK, CreateBooking, {"guest": "Ada", "cost": 120}),
@@ -51,7 +50,7 @@ ON_THE_WEB = {"Browse the history": ["serve"]}
 def demo(yes: bool) -> None:
     """See the whole story in a few seconds: record, show, wipe, rebuild and verify.
 
-    It uses only an embedded PostgreSQL of its own in .sidecar/, which it leaves there for the other
+    It uses only a PostgreSQL server of its own in .sidecar/, which it leaves there for the other
     commands. Running it again starts afresh.
     """
     if given := given_options():
@@ -77,6 +76,8 @@ def _start_afresh(app: App, yes: bool) -> None:
 
 
 class Story:
+    """The steps of the demo, printed as they happen."""
+
     def __init__(self, app: App, dsn: str) -> None:
         self.app, self.dsn, self.paint = app, dsn, Paint()
         self.step = 0
@@ -128,7 +129,7 @@ class Story:
         self.print(self.paint(f"  $ sidecar {line}", "cyan"))
         target = ["--dsn", self.dsn, "--app", "sidecar.demo.bookings:app", "--connection", "default"]
         with redirect_stdout(_Captured(sys.stdout)) as output, redirect_stderr(io.StringIO()) as messages:
-            status = run([*target, *line.split()])
+            status = run_group(click.get_current_context().find_root().command, [*target, *line.split()])
         for text in (output.getvalue() + messages.getvalue()).splitlines():
             self.print(f"  {text}".rstrip())
         if status != FINE:
@@ -136,9 +137,9 @@ class Story:
 
     def suggest(self) -> None:
         self.print("", self.paint(f"The database is kept in {DEMO_FOLDER}/. Try:", bold=True), "")
-        steering = [name for name in _STEERING_VARIABLES if os.environ.get(name)]
-        if steering:  # Or the commands below would reach some other database.
-            self.print(f"  unset {' '.join(steering)}")
+        overrides = [name for name in _TARGET_VARIABLES if os.environ.get(name)]
+        if overrides:  # Or the commands below would reach some other database.
+            self.print(f"  unset {' '.join(overrides)}")
         program, has_web = _program(), find_spec("fastapi") and find_spec("uvicorn")
         for purpose, lines in (TO_TRY | (ON_THE_WEB if has_web else {})).items():
             self.print(self.paint(f"  # {purpose}", dim=True))

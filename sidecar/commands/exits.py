@@ -6,7 +6,7 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from types import FrameType
 from typing import Any
@@ -28,6 +28,7 @@ class PipeClosed(Exception):
 
 
 def prepare_process() -> None:
+    """Set up the streams, logging and signals of a process that only runs one command."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
@@ -41,9 +42,10 @@ def _unwind(number: int, frame: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 
-def exit_status(work: Callable[[], int | None]) -> int:
+def run_group(group: click.Command, arguments: Sequence[str] | None) -> int:
+    """Run a command line, report any error on stderr, and return the exit status."""
     try:
-        status = work()
+        status = group.main(arguments, prog_name="sidecar", standalone_mode=False)
         sys.stdout.flush()
     except (PipeClosed, BrokenPipeError):
         _discard_output()
@@ -60,7 +62,7 @@ def exit_status(work: Callable[[], int | None]) -> int:
 
 
 def _discard_output() -> None:
-    """Python flushes stdout once more as it exits, and would complain."""
+    """Point stdout at the null device, as Python flushes it once more on exit and would complain."""
     with suppress(OSError, ValueError):
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
@@ -86,6 +88,7 @@ def without_passwords(text: str) -> str:
 
 
 def explain(error: BaseException) -> str:
+    """Any error as a message for the person who ran the command."""
     if isinstance(error, SidecarError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:

@@ -9,19 +9,25 @@ A command returns its exit status (None is 0) and raises `SidecarError` for an e
 """
 
 import functools
+import re
 from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from sidecar.commands.parameters import DSN
-from sidecar.commands.target import Target
+from sidecar.commands.target import DSN, Target
 
 if TYPE_CHECKING:
-    from sidecar import User
+    from sidecar.requests.rules import User
+
+    _PointType = click.ParamType[int | datetime]
+else:  # Generic only in later versions of click.
+    _PointType = click.ParamType
 
 F = TypeVar("F", bound=Callable[..., Any])
 _GIVEN = "sidecar.target"
+_AGO = re.compile(r"(\d+) *(second|minute|hour|day|week)s? +ago")
 
 
 def command(*examples: str) -> Callable[[Callable[..., int | None]], click.Command]:
@@ -105,7 +111,7 @@ def user_option(function: F) -> F:
 def _user(context: click.Context, parameter: click.Parameter, value: str | None) -> "User | None":
     if not isinstance(value, str) or context.resilient_parsing:
         return None
-    from sidecar import User
+    from sidecar.requests.rules import User
 
     return User(id=value)
 
@@ -120,3 +126,36 @@ def _key(context: click.Context, parameter: click.Parameter, parts: tuple[str, .
     if not parts:
         return ...
     return parts[0] if len(parts) == 1 else parts
+
+
+def parse_point(text: str) -> int | datetime:
+    text = text.strip()
+    if re.fullmatch(r"[0-9]+", text):
+        return int(text)
+    if text == "now":
+        return datetime.now(UTC)
+    if ago := _AGO.fullmatch(text):
+        return datetime.now(UTC) - timedelta(**{f"{ago[2]}s": int(ago[1])})
+    time = datetime.fromisoformat(re.sub(r" +(?=[-+Z])", "", text.replace("UTC", "Z")))
+    return time if time.tzinfo else time.astimezone()
+
+
+class _Point(_PointType):
+    name = "EVENT|TIME"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int | datetime:
+        try:
+            return parse_point(str(value))
+        except (ValueError, OverflowError):
+            self.fail(
+                f"{value!r} is neither an event's id nor a time like 2025-03-01T14:30, "
+                "2025-03-01T14:30+01:00 or '10 minutes ago'.",
+                param,
+                ctx,
+            )
+
+
+POINT = _Point()
+"""An event's id, or a time with its zone. A time given without one is local."""
+
+EVENT = click.IntRange(min=1, max=2**63 - 1)

@@ -5,7 +5,8 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
+from operator import eq
 from typing import Any
 
 import click
@@ -19,6 +20,9 @@ _ROWS_MEASURED = 500
 _WIDEST_PADDING = 48
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _BUT_LINE_ENDS_AND_TABS = re.compile(r"(?:[^\t\r\n]|\r(?!\n))+")
+_LONGEST_VALUE = 120
+_SHOWN_BEFORE_DIFFERENCE = 30
+_MISLEADING = re.compile(r'\A(?:NULL)?\Z|\A[\s"]|\s\Z|[→…]')
 
 Row = Mapping[str, Any]
 
@@ -36,13 +40,32 @@ class Paint:
         return text
 
 
+def value_text(paint: Paint, text: str | None, colour: str | None = None) -> str:
+    """A cell as a person reads it. Text that could pass for NULL, or for our own marks, is put in quotes."""
+    if text is None:
+        return paint("NULL", dim=True)
+    if _MISLEADING.search(text) or printable(text) != text:
+        text = '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+    return paint(text, colour)
+
+
+def shortened(paint: Paint, text: str | None, other: str | None, colour: str | None = None) -> str:
+    """Like `value_text`, with a long value cut down to where it starts to differ from `other`."""
+    if text is None or len(text) <= _LONGEST_VALUE:
+        return value_text(paint, text, colour)
+    same = 0 if other in (None, text) else len(list(takewhile(bool, map(eq, text, other or ""))))
+    start = same - _SHOWN_BEFORE_DIFFERENCE if same > _LONGEST_VALUE - _SHOWN_BEFORE_DIFFERENCE else 0
+    end = start + _LONGEST_VALUE
+    return "…" * bool(start) + value_text(paint, text[start:end], colour) + "…" * (end < len(text))
+
+
 def write_lines(lines: Iterable[str]) -> None:
-    """The lines must be printable already."""
+    """Write lines to stdout. They must be printable already."""
     sys.stdout.writelines(f"{line}\n" for line in lines)
 
 
 def wrapped(sentence: str) -> list[str]:
-    """On a terminal, broken between words. In a pipe it stays one line, for grep."""
+    """A sentence as lines that fit the terminal. In a pipe it stays one line, for grep."""
     if not sys.stdout.isatty():
         return [sentence]
     width = max(shutil.get_terminal_size().columns - 4, 40)
@@ -89,7 +112,7 @@ def cell_text(value: Any) -> str | None:
 
 
 def _write_csv(rows: Iterable[Sequence[str | None]]) -> None:
-    """As PostgreSQL's COPY has it: NULL is nothing, and the empty string is a pair of quotes."""
+    """Write CSV as COPY does: NULL is nothing, and the empty string is a pair of quotes."""
 
     def field(text: str | None) -> str:
         if text is None:
@@ -102,7 +125,7 @@ def _write_csv(rows: Iterable[Sequence[str | None]]) -> None:
 
 
 def table_lines(headings: Sequence[str], rows: Iterable[Sequence[str | None]]) -> Iterator[str]:
-    """Aligned by the first rows, so that it streams. No value is ever cut short."""
+    """A table's lines, aligned by its first rows so that it streams. No value is ever cut short."""
     from rich.cells import cell_len
 
     paint, rest = Paint(), iter(rows)

@@ -1,4 +1,4 @@
-"""serve."""
+"""The command `serve`: the history browser, on this machine alone."""
 
 from contextlib import suppress
 from importlib.util import find_spec
@@ -19,13 +19,13 @@ def serve(target: Target, port: int) -> None:
     """Browse the history, read-only. Listens on 127.0.0.1, and prints the address to open."""
     if not all(find_spec(name) for name in ("fastapi", "jinja2", "uvicorn")):
         raise SetupError("The browser needs the web extra: pip install 'crud-sidecar[web]'.")
-    from sidecar.web import serving
-    from sidecar.web.overview import check_readable
+    from sidecar.web import server
+    from sidecar.web.pages import check_readable
 
     with target.database() as connection:
         check_readable(connection)
     with suppress(KeyboardInterrupt):
-        serving.serve(target.app, port, target.connection, _announce)
+        server.serve(target.app, port, target.connection, _announce)
 
 
 def _announce(address: str) -> None:

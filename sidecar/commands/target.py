@@ -1,15 +1,17 @@
 """The app and the database that a command works on."""
 
 import os
+import re
 import sys
 from contextlib import AbstractContextManager, redirect_stdout
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import click
 
 from sidecar.commands.exits import explain
-from sidecar.commands.parameters import DSN
 from sidecar.commands.terminal import say
 from sidecar.errors import SetupError
 
@@ -17,8 +19,17 @@ if TYPE_CHECKING:
     from sidecar.app import App
     from sidecar.database.sessions import Connection
 
+    _TextType = click.ParamType[str]
+else:  # Generic only in later versions of click.
+    _TextType = click.ParamType
+
+# libpq takes what follows such an @ or / for a host or a port, and quotes it when that fails.
+_UNESCAPED_PASSWORD = re.compile(r"postgres(?:ql)?://[^:/@\[]*:(?:[^@/]*@[^/?]*@|(?!\d*[/,])[^@]*/.*@)")
+
 
 class Target:
+    """What `--dsn`, `--app` and `--connection` name, or else the environment, or else the demo."""
+
     def __init__(
         self, dsn: str | None = None, app_path: str | None = None, connection: str | None = None
     ) -> None:
@@ -44,13 +55,13 @@ class Target:
         return self.app._chosen(table, self.connection).pool.connection()
 
     def mention_others(self) -> None:
-        """So that a word about one of the app's databases is not taken to cover them all."""
+        """Say which of the app's databases were left out, so that a result is not taken to cover all."""
         names = [database.name for database in self.app._every(self.connection)]
         if len(names) > 1:
             say(f"This is the {names[0]} connection alone. For {', '.join(names[1:])}, pass --connection.")
 
     def leave_demo(self) -> None:
-        """For work that needs no database of its own, and so has nothing to do with the demo's."""
+        """Do not fall back on the demo's app. For work that needs no database of its own."""
         self._may_be_demo = False
 
     def close(self) -> None:
@@ -70,7 +81,23 @@ class Target:
         return App()
 
 
+class _Dsn(_TextType):
+    name = "DSN"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        if not value:  # Usually an unset shell variable, and libpq would pick some other database.
+            self.fail("it is empty.", param, ctx)
+        if _UNESCAPED_PASSWORD.match(value):
+            self.fail("in a URL's password, write @ as %40 and / as %2F.", param, ctx)
+        return str(value)
+
+
+DSN = _Dsn()
+"""The type of an option that names a database."""
+
+
 def load_app(path: str) -> "App":
+    """Import the App that `module:attribute` names, looking in the current folder first."""
     from sidecar.app import App
 
     module_name, _, attribute = path.partition(":")

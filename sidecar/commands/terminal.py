@@ -20,7 +20,7 @@ def has_colour(stream: TextIO) -> bool:
 
 
 def say(message: str) -> None:
-    """One line, which may hold users' text."""
+    """Print one line on stderr. It may hold users' text."""
     sys.stdout.flush()  # so that it comes after the data that it is about
     click.echo(printable(message), err=True)
 
@@ -30,7 +30,7 @@ def counted(number: int, noun: str, plural: str | None = None) -> str:
 
 
 def confirm(question: str, yes: bool) -> None:
-    """Returns only if the person agrees, or has with `--yes`."""
+    """Ask, and raise `SidecarError` unless the person agrees, or has with `--yes`."""
     if yes:
         return
     if not (sys.stdin and sys.stdin.isatty()):

@@ -1,26 +1,11 @@
-"""What the caller tells the reader about the table and the file."""
+"""What the caller can say about how a file is written."""
 
 import io
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal
 
 from sidecar.errors import InvalidRequest
-
-
-class ImportColumn(Protocol):
-    """A column of the table that receives the rows."""
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def base_type(self) -> str:
-        """`pg_type.typname`, with domains resolved."""
-
-    @property
-    def category(self) -> str:
-        """`pg_type.typcategory`."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,4 @@
-"""Turns a file or standard input into text that can be read more than once."""
+"""A file or standard input as text that can be read more than once, and quoted in error messages."""
 
 import codecs
 import io
@@ -11,8 +11,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from sidecar.errors import InvalidRequest
-from sidecar.importing.messages import record_too_large, shown
+from sidecar.errors import InvalidRequest, TooLarge
 from sidecar.importing.options import ImportOptions
 
 _CHUNK_SIZE = 64 * 1024
@@ -31,37 +30,27 @@ _NOT_TEXT = {
 _UNDECODED = re.compile(r"[\ud800-\udfff]")
 _KEEP_BYTES = "sidecar.keep_bytes"
 
-
-def _keep_bytes(error: UnicodeError) -> tuple[str, int]:
-    """Like `surrogateescape`, for UTF-16 too: a bad byte is reported later, when its line is known."""
-    assert isinstance(error, UnicodeDecodeError)
-    return "".join(chr(0xDC00 + byte) for byte in error.object[error.start : error.end]), error.end
+_SHOWN_CHARACTERS = 60
 
 
-codecs.register_error(_KEEP_BYTES, _keep_bytes)
+@contextmanager
+def open_source(path: str, options: ImportOptions) -> Iterator["TextSource"]:
+    """Opens `path`, or standard input for `-`. A pipe is copied to a temporary file that has no name."""
+    try:
+        with ExitStack() as stack:
+            file: IO[bytes] = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
+            if path == "-" or not file.seekable():
+                spool = stack.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(file, spool)
+                file = spool
+            yield TextSource(file, options)
+    except OSError as error:
+        raise InvalidRequest(f"Cannot read {path!r}: {error.strerror or error}.") from error
+    except UnicodeError as error:  # from a codec that takes no error handler
+        raise InvalidRequest(f"Cannot read {path!r} with --encoding {options.encoding}.") from error
 
 
-class _Cursor(io.RawIOBase):
-    """A position of its own in a shared file, so that one pass can run in the middle of another."""
-
-    name = "import"
-
-    def __init__(self, file: IO[bytes], position: int) -> None:
-        self._file = file
-        self._position = position
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self._file.seek(self._position)
-        data = self._file.read(len(buffer))
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
-
-
-class Source:
+class TextSource:
     """The text of a seekable file. Each call of `lines` or `chunks` starts at the top."""
 
     def __init__(self, file: IO[bytes], options: ImportOptions) -> None:
@@ -90,7 +79,7 @@ class Source:
                 yield chunk
 
     def _open(self, newline: str | None) -> io.TextIOWrapper:
-        data = io.BufferedReader(_Cursor(self._file, self._start), _CHUNK_SIZE)
+        data = io.BufferedReader(_FileView(self._file, self._start), _CHUNK_SIZE)
         return io.TextIOWrapper(data, self._encoding, errors=_KEEP_BYTES, newline=newline)
 
     def _check(self, text: str, line: int) -> None:
@@ -116,21 +105,16 @@ class Source:
         return f"byte 0x{ord(text[position]) & 0xFF:02X} in {shown(around)}"
 
 
-@contextmanager
-def open_source(path: str, options: ImportOptions) -> Iterator[Source]:
-    """Opens `path`, or standard input for `-`. A pipe is copied to a temporary file that has no name."""
-    try:
-        with ExitStack() as stack:
-            file: IO[bytes] = sys.stdin.buffer if path == "-" else stack.enter_context(Path(path).open("rb"))
-            if path == "-" or not file.seekable():
-                spool = stack.enter_context(tempfile.TemporaryFile())
-                shutil.copyfileobj(file, spool)
-                file = spool
-            yield Source(file, options)
-    except OSError as error:
-        raise InvalidRequest(f"Cannot read {path!r}: {error.strerror or error}.") from error
-    except UnicodeError as error:  # from a codec that takes no error handler
-        raise InvalidRequest(f"Cannot read {path!r} with --encoding {options.encoding}.") from error
+def shown(text: str) -> str:
+    """A file's text as a message quotes it: short, and with control characters escaped."""
+    return repr(text[:_SHOWN_CHARACTERS]) + ("..." if len(text) > _SHOWN_CHARACTERS else "")
+
+
+def record_too_large(line: int, limit: int) -> TooLarge:
+    return TooLarge(
+        f"line {line}: the record is over the limit of {limit:,} characters. "
+        "Look for a quote that is never closed, or raise the size limit."
+    )
 
 
 def _find_encoding(start: bytes, given: str | None) -> tuple[str, int]:
@@ -147,3 +131,32 @@ def _find_encoding(start: bytes, given: str | None) -> tuple[str, int]:
     if zeros == [True, False, True, False]:
         return "utf-16-be", 0
     return "utf-16-le" if given or zeros == [False, True, False, True] else "utf-8", 0
+
+
+def _keep_bytes(error: UnicodeError) -> tuple[str, int]:
+    """Like `surrogateescape`, for UTF-16 too: a bad byte is reported later, when its line is known."""
+    assert isinstance(error, UnicodeDecodeError)
+    return "".join(chr(0xDC00 + byte) for byte in error.object[error.start : error.end]), error.end
+
+
+codecs.register_error(_KEEP_BYTES, _keep_bytes)
+
+
+class _FileView(io.RawIOBase):
+    """A position of its own in a shared file, so that one pass can run in the middle of another."""
+
+    name = "import"
+
+    def __init__(self, file: IO[bytes], position: int) -> None:
+        self._file = file
+        self._position = position
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._file.seek(self._position)
+        data = self._file.read(len(buffer))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)

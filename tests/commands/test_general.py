@@ -13,7 +13,7 @@ import click
 import pytest
 
 from sidecar.commands import cli
-from sidecar.commands.parameters import parse_point
+from sidecar.commands.options import parse_point
 from tests.support import CHECKOUT
 from tests.support.cli import PROGRAM, environment, on_terminal, sidecar, track_booking, write_app
 

@@ -1,18 +1,37 @@
-"""Matches a file's column names to the table's."""
+"""The table's columns, and which of them each name in a file means."""
 
 import difflib
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
+from typing import Protocol
 
 from sidecar.errors import InvalidRequest
-from sidecar.importing.messages import shown
+from sidecar.importing.source import shown
 
 _WORD_BREAKS = re.compile(r"[\s_\-\ufeff]+")
 
 
+class ImportColumn(Protocol):
+    """A column of the table that receives the rows."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def base_type(self) -> str:
+        """`pg_type.typname`, with domains resolved."""
+
+    @property
+    def category(self) -> str:
+        """`pg_type.typcategory`."""
+
+
 class ColumnNames:
-    """An exact name wins. Failing that, case, spaces, underscores and hyphens do not count."""
+    """Matches the file's column names to the table's.
+
+    An exact name wins. Failing that, case, spaces, underscores and hyphens do not count.
+    """
 
     def __init__(self, columns: Iterable[str], skipped: Collection[str]) -> None:
         self.columns = list(columns)

@@ -1,5 +1,6 @@
-"""Any JSON-like value as an HTML fragment."""
+"""Shows users' data in HTML, terminals and spreadsheets without letting it act there."""
 
+import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import date, time
@@ -8,7 +9,17 @@ from enum import Enum
 from html import escape
 from typing import NamedTuple, TypeGuard
 
-from sidecar.rendering.text import printable
+_UNPRINTABLE = re.compile(
+    r"[\x00-\x1f\x7f-\x9f"  # C0, DEL and C1
+    r"\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069"  # bidirectional controls
+    r"\u2028\u2029"  # line and paragraph separators
+    r"\ud800-\udfff]"
+)
+_SHORT_ESCAPES = {"\n": r"\n", "\r": r"\r", "\t": r"\t"}
+
+# Spreadsheets may trim a cell first, and East Asian ones also take the full-width signs.
+_FORMULA = re.compile(r"[\t\r\n]|[\s\x00-\x1f\ufeff]*[-=+@\uff0d\uff1d\uff0b\uff20]")
+_NEGATIVE_NUMBER = re.compile(r"-(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 
 # Browsers flatten elements nested about 500 deep, so deeper values are written as text in brackets.
 _MAX_TABLE_DEPTH = 24
@@ -16,18 +27,17 @@ _MAX_TABLE_DEPTH = 24
 _MAX_CELLS_PER_VALUE = 8
 
 
-class _Child(NamedTuple):
-    value: object
-
-
-_Parts = Iterator[str | _Child]
-_Object = Mapping[object, object]
-
-
 def html_dump(value: object) -> str:
-    """`value` as escaped HTML: an object is a table of names and values, a list of objects is one table.
+    """Render a value as an HTML fragment, with all of its text escaped.
 
-    Takes anything that JSON holds, and decimals, dates, times and pydantic models, at any depth.
+    An object becomes a table of names and values, and a list of objects becomes one table with a row each.
+
+    Args:
+        value: Anything that JSON holds, and decimals, dates, times, bytes and pydantic models, at any
+            depth. Other objects are shown by their `str`. A value that contains itself is marked there.
+
+    Returns:
+        HTML that is safe to put in a page. It has class names, but no styles or scripts.
     """
     html: list[str] = []
     # The values being written, outermost first: a stack with no recursion limit, which also finds cycles.
@@ -43,6 +53,31 @@ def html_dump(value: object) -> str:
         else:
             unfinished[id(part.value)] = _parts(part.value, len(unfinished))
     return "".join(html)
+
+
+def printable(text: str) -> str:
+    """One line of `text`, with each character that a terminal would act on written as its JSON escape."""
+    return _UNPRINTABLE.sub(_json_escape, text)
+
+
+def csv_cell(text: str) -> str:
+    """`text`, behind an apostrophe if a spreadsheet would run it. Quoting is left to the CSV writer."""
+    if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text):
+        return "'" + text
+    return text
+
+
+def _json_escape(match: re.Match[str]) -> str:
+    return _SHORT_ESCAPES.get(match[0]) or f"\\u{ord(match[0]):04x}"
+
+
+class _Child(NamedTuple):
+    value: object
+
+
+_Parts = Iterator[str | _Child]
+
+_Object = Mapping[object, object]
 
 
 def _parts(value: object, depth: int) -> _Parts:

@@ -8,10 +8,9 @@ from decimal import Decimal, InvalidOperation
 from typing import NoReturn
 
 from sidecar.errors import InvalidRequest, TooLarge
-from sidecar.importing.messages import record_too_large, shown
-from sidecar.importing.names import ColumnNames
+from sidecar.importing.columns import ColumnNames
 from sidecar.importing.options import ImportOptions
-from sidecar.importing.source import Source
+from sidecar.importing.source import TextSource, record_too_large, shown
 
 _NOT_SPACE = re.compile(r"[^ \t\n]")
 _RISKY_ESCAPE = re.compile(r"\\u(?:0000|[dD][89a-fA-F])")
@@ -19,20 +18,20 @@ _UNSTORABLE = re.compile(r"[\x00\ud800-\udfff]")
 _LONGEST_INT = 100  # int() is slow on very long digit strings, and then refuses them
 _LONGEST_TOKEN = 16  # a fault this near the end of the buffer may only be a token cut in two
 
-_Row = tuple[int, dict[str, object]]
+_NumberedRow = tuple[int, dict[str, object]]
 
 
-def json_rows(source: Source, names: ColumnNames, options: ImportOptions) -> Iterator[_Row]:
+def json_rows(source: TextSource, names: ColumnNames, options: ImportOptions) -> Iterator[_NumberedRow]:
     keys: list[str] = []
     columns: list[str | None] = []
-    for line, record in _Parser(source.chunks(), options).records():
+    for line, record in _JsonParser(source.chunks(), options).records():
         if list(record) != keys:
             keys = list(record)
             columns = names.resolve(keys, line)
         yield line, {name: value for name, value in zip(columns, record.values(), strict=True) if name}
 
 
-class _Refused(Exception):
+class _RefusedJson(Exception):
     """Something that the standard decoder would let through."""
 
 
@@ -40,7 +39,7 @@ def _object(pairs: list[tuple[str, object]]) -> dict[str, object]:
     result = dict(pairs)
     if len(result) < len(pairs):
         [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
-        raise _Refused(f"the key {shown(key)} appears twice in one object. Remove one.")
+        raise _RefusedJson(f"the key {shown(key)} appears twice in one object. Remove one.")
     return result
 
 
@@ -49,7 +48,7 @@ def _integer(digits: str) -> int | Decimal:
 
 
 def _constant(name: str) -> NoReturn:
-    raise _Refused(f'{name} is not JSON. Write null, or "{name}" in quotes.')
+    raise _RefusedJson(f'{name} is not JSON. Write null, or "{name}" in quotes.')
 
 
 _DECODER = json.JSONDecoder(
@@ -57,7 +56,7 @@ _DECODER = json.JSONDecoder(
 )
 
 
-class _Parser:
+class _JsonParser:
     """Holds little more than the current record, however the file is broken into lines."""
 
     def __init__(self, chunks: Iterator[str], options: ImportOptions) -> None:
@@ -67,7 +66,7 @@ class _Parser:
         self._position = 0
         self._line = 1
 
-    def records(self) -> Iterator[_Row]:
+    def records(self) -> Iterator[_NumberedRow]:
         if self._take("["):
             yield from self._array()
             if self._peek():
@@ -75,13 +74,13 @@ class _Parser:
         while self._peek():
             yield self._record()
 
-    def _array(self) -> Iterator[_Row]:
+    def _array(self) -> Iterator[_NumberedRow]:
         while not self._take("]"):
             yield self._record()
             if not self._take(",") and self._peek() != "]":
                 self._expected("a comma or the ] that ends the array")
 
-    def _record(self) -> _Row:
+    def _record(self) -> _NumberedRow:
         if self._peek() != "{":
             self._expected("a JSON object with a row's columns")
         line = self._line
@@ -101,7 +100,7 @@ class _Parser:
                 return _DECODER.raw_decode(self._buffer, self._position)
             except json.JSONDecodeError as error:
                 self._read_on_or_raise(error)
-            except _Refused as error:
+            except _RefusedJson as error:
                 raise InvalidRequest(f"line {self._line}: {error}") from None
             except InvalidOperation:
                 raise InvalidRequest(f"line {self._line}: a number's exponent is too large.") from None
