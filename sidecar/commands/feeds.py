@@ -75,7 +75,7 @@ def _follow(target: Target, name: str, to: Path | None, into: str | None, *, wai
 
 
 def _drop(target: Target, name: str) -> None:
-    from sidecar.log.consumers import drop_consumer
+    from sidecar.log.follow import drop_consumer
 
     with target.database() as connection:
         drop_consumer(connection, name)
@@ -83,7 +83,7 @@ def _drop(target: Target, name: str) -> None:
 
 
 def _list_consumers(target: Target) -> None:
-    from sidecar.log.consumers import consumer_positions
+    from sidecar.log.follow import consumer_positions
 
     with target.database() as connection:
         positions = consumer_positions(connection)

@@ -33,8 +33,7 @@ if TYPE_CHECKING:
 def as_of(target: Target, table: str, key: Any, at: int | datetime, partial: bool, format: str) -> None:
     """Show a table, or one of its rows, as it was at an event or a time."""
     from sidecar.database.sessions import snapshot
-    from sidecar.history.past import Past
-    from sidecar.history.states import rows_of
+    from sidecar.history.past import Past, rows_of
 
     with target.database() as connection, snapshot(connection):
         past = Past.at(connection, table, at)
@@ -82,7 +81,7 @@ def _described(blame: "Blame") -> list[str]:
 
 
 def _warn_of_problems(connection: "Connection", table: str) -> None:
-    from sidecar.history.states import doubts
+    from sidecar.history.past import doubts
 
     for doubt in doubts(connection, table):
         say(f"Warning: {doubt}")

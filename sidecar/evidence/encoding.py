@@ -78,16 +78,16 @@ class Salts:
         self._latest: dict[str, tuple[str, bytes]] = {}
 
     def of_cells(self, part: int, count: int) -> bytes:
-        block, place = divmod(part, _BLOCK)
+        block, index = divmod(part, _BLOCK)
         block_salt = self._child("event", "event", self._root, block)
-        part_salt = self._child("block", f"block {block}", block_salt, place)
+        part_salt = self._child("block", f"block {block}", block_salt, index)
         return self._children(f"part {part}", part_salt, count)
 
     def forget(self, part: int, parts: int, cell: int, cells: int) -> None:
-        block, place = divmod(part, _BLOCK)
+        block, index = divmod(part, _BLOCK)
         path = [
             ("event", block, -(-parts // _BLOCK)),
-            (f"block {block}", place, min(_BLOCK, parts - block * _BLOCK)),
+            (f"block {block}", index, min(_BLOCK, parts - block * _BLOCK)),
             (f"part {part}", cell, cells),
         ]
         salt = self._root
@@ -98,11 +98,11 @@ class Salts:
             self.kept[node] = (children[:start] + bytes(SALT_SIZE) + children[end:]).hex()
         self._root, self._latest = b"", {}
 
-    def _child(self, level: str, node: str, salt: bytes, place: int) -> bytes:
-        end = (place + 1) * SALT_SIZE
+    def _child(self, level: str, node: str, salt: bytes, index: int) -> bytes:
+        end = (index + 1) * SALT_SIZE
         known, children = self._latest.get(level, ("", b""))
         if known != node or len(children) < end:
-            children = self._children(node, salt, 4 * (place + 1))
+            children = self._children(node, salt, 4 * (index + 1))
             self._latest[level] = node, children
         return children[end - SALT_SIZE : end]
 
@@ -115,6 +115,7 @@ class Salts:
 
 
 def commitments(cells: Cells, salts: bytes) -> list[bytes]:
+    """Hash each cell with its own salt, so that one can be erased and the others still checked."""
     return [
         _NULL_COMMITMENT if cell is None else sha256(salts[at : at + SALT_SIZE] + cell.encode()).digest()
         for cell, at in zip(cells, range(0, len(salts), SALT_SIZE), strict=True)
@@ -128,13 +129,13 @@ class Removal(NamedTuple):
     now: str
     """The part's mark, before and after."""
     cells: dict[str, str]
-    """The commitment that each erased cell had, by its place."""
+    """The commitment that each erased cell had, by its index."""
 
 
 def event_digest(
     parts: Iterable[Part], salts: Salts, removals: Mapping[int, list[Removal]] | None = None
 ) -> bytes:
-    """With each part's removals, newest first, it is the digest that the event had before them."""
+    """Hash an event. Given each part's removals, newest first, return the digest from before them."""
     digest = sha256()
     for number, (header, mark, cells) in enumerate(parts):
         committed = commitments(cells, salts.of_cells(number, len(cells)))
@@ -142,10 +143,10 @@ def event_digest(
             if mark != removal.now:
                 raise ValueError("the mark is not as the Erase event left it")
             mark = removal.was
-            for place, commitment in removal.cells.items():
-                if cells[int(place)] is not None or len(commitment) != 64:
+            for index, commitment in removal.cells.items():
+                if cells[int(index)] is not None or len(commitment) != 64:
                     raise ValueError("an erased cell has a value")
-                committed[int(place)] = bytes.fromhex(commitment)
+                committed[int(index)] = bytes.fromhex(commitment)
         digest.update(sha256(f"{header}\0{mark}\0".encode() + b"".join(committed)).digest())
     return digest.digest()
 
@@ -161,8 +162,8 @@ def digest_of_lines(lines: Iterable[str]) -> bytes:
     return digest.digest()
 
 
-class Link(NamedTuple):
-    """What a seal adds to the chain."""
+class Seal(NamedTuple):
+    """The fields of a seal that its head covers."""
 
     number: int
     microseconds: str

@@ -1,25 +1,29 @@
-"""Removing some columns of one row from the whole log."""
+"""Erasure: removing some columns of one row from the whole log, while the seals stay valid.
+
+It traces the row through its keys, finds each column through renames and drift, and blanks the cells.
+redaction.py decides what goes from the events' bodies. For a sealed event, the Erase event keeps the
+hash of each removed value, and the value's salt is destroyed.
+"""
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import psycopg
 
 from sidecar.catalog.images import MASKED, join_image, split_image
+from sidecar.catalog.tables import quote
+from sidecar.database.cursors import streamed
 from sidecar.database.sessions import Actor, Connection, attribute, run, transaction
-from sidecar.errors import Conflict, InvalidRequest, NotFound
-from sidecar.evidence import rewriting
-from sidecar.evidence.columns import Columns, Target
-from sidecar.evidence.lineage import Version, trace
-from sidecar.evidence.matching import Values
+from sidecar.errors import Conflict, InvalidRequest, NotFound, SetupError
+from sidecar.evidence.encoding import Part, Removal, Salts, change_part, commitments, event_part
 from sidecar.evidence.members import scalars, split_members
-from sidecar.evidence.parts import streamed
-from sidecar.evidence.redaction import Bearing, Fields, redact
+from sidecar.evidence.redaction import ErasedValues, EventFields, Relevance, redact
 from sidecar.evidence.seals import check_ready
-from sidecar.log.layouts import logged_table, read_layouts
+from sidecar.log.layouts import Layout, LoggedTable, logged_table, read_layouts
+from sidecar.log.lineage import Lineage, Step, trace
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
@@ -28,15 +32,21 @@ MOST_LISTED = 100
 
 @dataclass(frozen=True)
 class Erasure:
+    """What `App.erase` did, or would do.
+
+    Attributes:
+        event_id: The Erase event. None in a dry run.
+        events: How many events lost something.
+        images: How many row images did.
+        kept: The values that the live row has in these columns. They stay, in the log too unless masked.
+        elsewhere: Up to 100 events in which the same text remains, as another row's or another column's.
+    """
+
     event_id: int | None
-    """The Erase event. None in a dry run."""
     events: int
     images: int
-    """How many of each lost something."""
     kept: dict[str, str] = field(default_factory=dict)
-    """The values that the live row has in these columns. They stay, in the log too unless masked."""
     elsewhere: tuple[int, ...] = ()
-    """Up to 100 events in which the same text remains, as another row's or another column's."""
 
 
 def erase(
@@ -48,6 +58,7 @@ def erase(
     user: Actor | None = None,
     dry_run: bool = False,
 ) -> Erasure:
+    """Erase the columns in one transaction, which a dry run rolls back."""
     if isinstance(columns, str) or not columns:
         raise InvalidRequest('Name the columns to erase in a list, such as ["email"].')
     if key is None or key is ...:
@@ -55,10 +66,10 @@ def erase(
     check_ready(connection)
     with transaction(connection), connection.transaction() as attempt:
         run(connection, SQL["lock"])
-        row = _Row(connection, table, key, list(dict.fromkeys(columns)))
+        row = _ErasedRow(connection, table, key, list(dict.fromkeys(columns)))
         accounts, images = {}, 0
         for rewrite in row.rewrites():
-            accounts[rewrite.event_id] = rewriting.apply(connection, rewrite)
+            accounts[rewrite.event_id] = _store(connection, rewrite)
             images += sum((was.old != now.old) + (was.new != now.new) for was, now in rewrite.versions)
         result = Erasure(None, len(accounts), images, row.kept, _leftovers(connection, row.values))
         if dry_run:
@@ -68,7 +79,7 @@ def erase(
     return result
 
 
-def _record(connection: Connection, row: "_Row", accounts: dict[int, Any]) -> int:
+def _record(connection: Connection, row: "_ErasedRow", accounts: dict[int, Any]) -> int:
     sealed = {event_id: account for event_id, account in accounts.items() if account}
     context = {
         "columns": [target.name for target in row.targets],
@@ -77,15 +88,15 @@ def _record(connection: Connection, row: "_Row", accounts: dict[int, Any]) -> in
     }
     given = (row.table.id, row.lineage.key, json.dumps(context))
     erase_id: int = run(connection, SQL["add_event"], *given).fetchall()[0][0]
-    rewriting.point_to_account(connection, erase_id, sealed)
+    _point_to_account(connection, erase_id, sealed)
     if run(connection, SQL["has_statistics"]).rowcount:
         run(connection, SQL["renew_statistics"])
     return erase_id
 
 
-def _leftovers(connection: Connection, values: Values) -> tuple[int, ...]:
+def _leftovers(connection: Connection, values: ErasedValues) -> tuple[int, ...]:
     found: set[int] = set()
-    with streamed(connection, "leftovers", SQL["leftovers"], values.wide_patterns()) as rows:
+    with streamed(connection, SQL["leftovers"], values.wide_patterns()) as rows:
         for event_id, texts, images in rows:
             cells = [cell for image in images if image for cell in split_image(image)]
             if any(map(values.in_json, texts)) or any(map(values.in_text, cells)):
@@ -95,7 +106,37 @@ def _leftovers(connection: Connection, values: Values) -> tuple[int, ...]:
     return tuple(sorted(found))
 
 
-class _Row:
+class _ErasedColumn(NamedTuple):
+    """A column to erase."""
+
+    name: str
+    ids: set[int]
+    names: set[str]
+    """All that it has been called."""
+    live_name: str | None
+
+
+class _StoredChange(NamedTuple):
+    """One recorded change of the row, as it stands in sidecar.change."""
+
+    event_id: int
+    ctid: str
+    layout_id: int
+    old: str | None
+    new: str | None
+    drifted: list[str] | None
+    erased: list[str]
+
+
+class _Rewrite(NamedTuple):
+    """One event's fields and changes, each before and after."""
+
+    event_id: int
+    fields: tuple[EventFields, EventFields]
+    versions: list[tuple[_StoredChange, _StoredChange]]
+
+
+class _ErasedRow:
     """A row's history, and which of the values in it must go."""
 
     def __init__(self, connection: Connection, table: str, key: object, names: list[str]) -> None:
@@ -103,7 +144,7 @@ class _Row:
         self.table = logged_table(connection, table)
         self._layouts = sorted(read_layouts(connection).values(), key=lambda layout: layout.id)
         layouts = [layout for layout in self._layouts if layout.table_id == self.table.id]
-        self._columns = Columns(connection, self.table, layouts)
+        self._columns = _ColumnHistory(connection, self.table, layouts)
         self.targets = [self._columns.target(name) for name in names]
         self.lineage = trace(connection, self.table, layouts, key)
         while True:  # Locking the row may have had to wait for a writer of it.
@@ -112,37 +153,38 @@ class _Row:
             self.lineage = trace(connection, self.table, layouts, key)
             if self.lineage.live_key == live_key and (self._live or self.lineage == known):
                 break
+        self.versions = _read_versions(connection, layouts, self.lineage.steps)
         self.kept = {name: cell for name, cell in self._live.items() if cell}
         for target in filter(self._columns.is_masked, self.targets):
             if self._live.pop(target.name, None):  # The log has no need of a masked value.
                 self.kept[target.name] = MASKED
-        self.values = Values(cell for target in self.targets for cell in self._doomed_values(target))
+        self.values = ErasedValues(cell for target in self.targets for cell in self._values_to_erase(target))
 
-    def _doomed_values(self, target: Target) -> set[str]:
-        self._columns.check_not_key(target, self.lineage.versions)
+    def _values_to_erase(self, target: _ErasedColumn) -> set[str]:
+        self._columns.check_not_key(target, self.versions)
         live, recorded = self._live.get(target.name), list(self._recorded(target))
-        doomed = {cell for cell in recorded if cell and cell != live}
+        erasing = {cell for cell in recorded if cell and cell != live}
         # Only a value that took the place of the row's first one can be a stand-in.
-        if live and ((recorded and recorded[0] == live) or Values(doomed).in_text(live)):
+        if live and ((recorded and recorded[0] == live) or ErasedValues(erasing).in_text(live)):
             raise Conflict(
                 f"The live row {self.lineage.live_key} of {self.table.name} still holds the value of "
                 f"{target.name}, so the log must keep it. Delete the row, or set {target.name} to NULL or "
                 "to a stand-in such as 'erased', and then erase."
             )
-        return doomed
+        return erasing
 
-    def _recorded(self, target: Target) -> Iterator[str | None]:
+    def _recorded(self, target: _ErasedColumn) -> Iterator[str | None]:
         """The column's values, oldest first, with None for those erased before."""
-        for version in self.lineage.versions:
+        for version in self.versions:
             if not target.names.isdisjoint(version.erased):
                 yield None
-            places = self._columns.places(version, target)
+            indexes = self._columns.indexes(version, target)
             for cells in map(split_image, filter(None, (version.old, version.new))):
-                yield from (cells[place] for place in places if cells[place] not in (None, "", MASKED))
+                yield from (cells[index] for index in indexes if cells[index] not in (None, "", MASKED))
 
-    def rewrites(self) -> Iterator[rewriting.Rewrite]:
-        by_event: dict[int, list[Version]] = defaultdict(list)
-        for version in self.lineage.versions:
+    def rewrites(self) -> Iterator[_Rewrite]:
+        by_event: dict[int, list[_StoredChange]] = defaultdict(list)
+        for version in self.versions:
             by_event[version.event_id].append(version)
         spans = [[span[part] for span in self.lineage.spans] for part in range(3)]
         own = {*by_event, *self._ids("naming", *spans, self.table.layout.key)}
@@ -152,36 +194,41 @@ class _Row:
                 "they are in an archive, which erase does not reach."
             )
         ids = sorted(own | self._ids("filtering", self.values.like_patterns()))
-        with streamed(self._connection, "erasing", SQL["events"], ids) as rows:
+        with streamed(self._connection, SQL["events"], ids) as rows:
             for event_id, event_type, table_id, *texts in rows:
-                fields = Fields(*texts)
+                fields = EventFields(*texts)
                 pairs = [(version, self._blanked(version)) for version in by_event[event_id]]
-                bearing = self._bearing(event_type, table_id, fields, pairs, event_id in own)
+                relevance = self._relevance(event_type, table_id, fields, pairs, event_id in own)
                 pairs = [(was, now) for was, now in pairs if was != now]
-                after = redact(fields, bearing, [name for _, now in pairs for name in now.erased])
+                after = redact(fields, relevance, [name for _, now in pairs for name in now.erased])
                 if after != fields or pairs:
-                    yield rewriting.Rewrite(event_id, (fields, after), pairs)
+                    yield _Rewrite(event_id, (fields, after), pairs)
 
     def _ids(self, query: str, *params: object) -> set[int]:
         return {row[0] for row in run(self._connection, SQL[query], self.table.id, *params)}
 
-    def _blanked(self, version: Version) -> Version:
+    def _blanked(self, version: _StoredChange) -> _StoredChange:
         images = [split_image(image) if image else None for image in (version.old, version.new)]
         erased = list(version.erased)
         for target in self.targets:
-            for place in self._columns.places(version, target):
+            for index in self._columns.indexes(version, target):
                 for cells in filter(None, images):
-                    if cells[place] not in (None, MASKED, self._live.get(target.name)):
-                        cells[place] = None
-                        erased.append(self._columns.names_in(version)[place])
+                    if cells[index] not in (None, MASKED, self._live.get(target.name)):
+                        cells[index] = None
+                        erased.append(self._columns.names_in(version)[index])
         if erased == version.erased:
             return version
         old, new = (join_image(cells) if cells else None for cells in images)
         return version._replace(old=old, new=new, erased=list(dict.fromkeys(erased)))
 
-    def _bearing(
-        self, kind: str, table_id: int | None, fields: Fields, pairs: list[tuple[Version, Version]], own: bool
-    ) -> Bearing:
+    def _relevance(
+        self,
+        kind: str,
+        table_id: int | None,
+        fields: EventFields,
+        pairs: list[tuple[_StoredChange, _StoredChange]],
+        own: bool,
+    ) -> Relevance:
         ours = table_id == self.table.id
         erasing = {name for target in self.targets for name in target.names}
         if ours:
@@ -190,11 +237,11 @@ class _Row:
             others = {
                 name for layout in self._layouts if layout.table_id == table_id for name in layout.columns
             }
-        bearing = Bearing(self.values, others, own=own)
+        relevance = Relevance(self.values, others, own=own)
         if not own:
-            return bearing
-        bearing.staying = {c for _, now in pairs for c in split_image(now.new or now.old or "") if c}
-        bearing.may_derive = ours and (kind == "Delete" or not pairs)
+            return relevance
+        relevance.staying = {c for _, now in pairs for c in split_image(now.new or now.old or "") if c}
+        relevance.may_derive = ours and (kind == "Delete" or not pairs)
         wrote = {
             name for m in split_members(fields.context) if m.name == "wrote" for name in scalars(m.value)
         }
@@ -204,14 +251,153 @@ class _Row:
             if ours and (
                 kind == "Delete" or live is None or not written or any(n != live for _, n in written)
             ):
-                bearing.names |= target.names
+                relevance.names |= target.names
             for old, new in written:
                 if new not in (None, MASKED, live) and (old != new or (ours and target.names & wrote)):
-                    bearing.may_derive = True
-        return bearing
+                    relevance.may_derive = True
+        return relevance
 
-    def _written(self, version: Version, target: Target) -> list[tuple[str | None, str | None]]:
+    def _written(self, version: _StoredChange, target: _ErasedColumn) -> list[tuple[str | None, str | None]]:
         if version.new is None:
             return []
         old, new = split_image(version.old) if version.old else None, split_image(version.new)
-        return [(old[p] if old else None, new[p]) for p in self._columns.places(version, target)]
+        return [(old[p] if old else None, new[p]) for p in self._columns.indexes(version, target)]
+
+
+def _read_versions(connection: Connection, layouts: list[Layout], steps: list[Step]) -> list[_StoredChange]:
+    return [
+        _StoredChange(step.event_id, step.ctid, step.layout_id, one.old, one.new, one.columns, one.erased)
+        for step, one in Lineage(connection, layouts).with_images(steps)
+    ]
+
+
+class _ColumnHistory:
+    """Finds a column in a table's images, through renames, drops and drift."""
+
+    def __init__(self, connection: Connection, table: LoggedTable, layouts: list[Layout]) -> None:
+        self._connection, self._table, self._layouts = connection, table, layouts
+        live: tuple[Any, ...] = run(connection, SQL["live"], table.id).fetchone() or (None, [], [], None)
+        self._relation, self._live_names, successors, self._key_sql = live
+        self._today: dict[int, str | None] = dict(zip(table.layout.column_ids, successors, strict=False))
+        self._positions = {layout.id: index for index, layout in enumerate(layouts)}
+
+    def target(self, name: str) -> _ErasedColumn:
+        ids = {i for layout in self._layouts for i, known in _named(layout) if known == name}
+        if name in self._live_names:
+            # A column that once had this name, and lives on under another, is not meant.
+            ids = {i for i in ids if not self._today.get(i)} | {
+                i for i, n in self._today.items() if n == name
+            }
+        elif (
+            not ids and (name,) not in run(self._connection, SQL["drifted_names"], self._table.id).fetchall()
+        ):
+            known = ", ".join(self._live_names or self._table.layout.columns)
+            raise NotFound(f"Table {self._table.name} has never had a column {name}. It has: {known}.")
+        live = name if name in self._live_names else next(filter(None, map(self._today.get, ids)), None)
+        names = {known for layout in self._layouts for i, known in _named(layout) if i in ids}
+        return _ErasedColumn(name, ids, names | {name, live or name}, live)
+
+    def is_masked(self, target: _ErasedColumn) -> bool:
+        layout = self._table.layout
+        names = {name for i, name in _named(layout) if i in target.ids}
+        return bool(names) and names <= set(layout.masked)
+
+    def check_not_key(self, target: _ErasedColumn, versions: list[_StoredChange]) -> None:
+        used = {self._table.layout.id, *(version.layout_id for version in versions)}
+        for layout in reversed(self._layouts):
+            if layout.id in used and any(i in target.ids and n in layout.key for i, n in _named(layout)):
+                tense = "is" if layout.id == self._table.layout.id else "was"
+                raise InvalidRequest(
+                    f"Column {target.name} {tense} part of the key of {self._table.name}, and a key cannot "
+                    "be erased: the log finds rows by it. Only `sidecar prune` takes a key out of the log, "
+                    "once the row has gone or has another key."
+                )
+
+    def names_in(self, version: _StoredChange) -> list[str]:
+        return version.drifted or self._layouts[self._positions[version.layout_id]].columns
+
+    def indexes(self, version: _StoredChange, target: _ErasedColumn) -> list[int]:
+        position = self._positions[version.layout_id]
+        layout = self._layouts[position]
+        if not version.drifted:
+            return [index for index, i in enumerate(layout.column_ids) if i in target.ids]
+        ids = self._drifted_ids(version.drifted, layout, self._layouts[position + 1 : position + 2])
+        return [
+            index
+            for index, (i, name) in enumerate(zip(ids, version.drifted, strict=True))
+            if i in target.ids or name == target.name or (i is None and name in target.names)
+        ]
+
+    def _drifted_ids(self, names: list[str], layout: Layout, following: list[Layout]) -> list[int | None]:
+        later = dict(_named(following[0])) if following else self._today
+        known = {name: i for i, name in later.items()} | {name: i for i, name in _named(layout)}
+        ids = [known.get(name) for name in names]
+        # A name that came and went between two baselines stands where its column does.
+        missing = [i for i in layout.column_ids if i not in ids]
+        if len(missing) > ids.count(None) and any(map(later.get, missing)):
+            missing = [i for i in missing if later.get(i)]  # The others had been dropped by then.
+        unnamed = iter(missing)
+        return [next(unnamed, None) if i is None else i for i in ids]
+
+    def of_table(self) -> set[str]:
+        return {*self._live_names, *(name for layout in self._layouts for name in layout.columns)}
+
+    def lock_live_cells(self, key: str | None, targets: Sequence[_ErasedColumn]) -> dict[str, str | None]:
+        """What the live row holds, which then cannot change until the transaction ends."""
+        live = {target.name: target.live_name for target in targets if target.live_name}
+        if key is None or not live:
+            return {}
+        if not all(
+            self._today.get(i) for i, name in _named(self._table.layout) if name in self._table.layout.key
+        ):
+            raise SetupError(f"Table {self._table.name} has lost a key column. Run `sidecar baseline` first.")
+        cells = ", ".join(f"t.{quote(name)}" for name in live.values())
+        query = f"SELECT ROW({cells})::text FROM {self._relation} t WHERE {self._key_sql} = $1 FOR SHARE"
+        row = run(self._connection, query, key).fetchone()
+        return dict(zip(live, split_image(row[0]), strict=True)) if row else {}
+
+
+def _named(layout: Layout) -> list[tuple[int, str]]:
+    return list(zip(layout.column_ids, layout.columns, strict=True))
+
+
+def _store(connection: Connection, rewrite: _Rewrite) -> dict[str, Any] | None:
+    """Write the event back. If it is sealed, return the account of it for the Erase event."""
+    account = _forget_salts(connection, rewrite)
+    for _, after in rewrite.versions:
+        run(connection, SQL["update_change"], after.ctid, after.old, after.new, after.erased)
+    run(connection, SQL["update_event"], rewrite.event_id, *rewrite.fields[1])
+    return account
+
+
+def _point_to_account(connection: Connection, erase_id: int, event_ids: Collection[int]) -> None:
+    run(connection, SQL["accounted"], erase_id, list(event_ids))
+
+
+def _forget_salts(connection: Connection, rewrite: _Rewrite) -> dict[str, Any] | None:
+    record = run(connection, SQL["record"], rewrite.event_id).fetchone()
+    if record is None:
+        return None
+    ctids = [before.ctid for before, _ in rewrite.versions]
+    rows = run(connection, SQL["part_numbers"], rewrite.event_id, ctids).fetchall()
+    numbers, count = {ctid: number for ctid, number, _ in rows}, rows[0][2] if rows else 1
+    parts = {0: (event_part("", *rewrite.fields[0]), event_part("", *rewrite.fields[1]))}
+    parts |= {numbers[before.ctid]: (_part(before), _part(after)) for before, after in rewrite.versions}
+    salts = Salts(*record)
+    account = {str(number): _remove(salts, number, count, *pair)._asdict() for number, pair in parts.items()}
+    run(connection, SQL["salts"], rewrite.event_id, json.dumps(salts.kept))
+    return account
+
+
+def _part(version: _StoredChange) -> Part:
+    mark = json.dumps(version.erased, ensure_ascii=False) if version.erased else None
+    return change_part("", mark, version.old, version.new)
+
+
+def _remove(salts: Salts, number: int, parts: int, before: Part, after: Part) -> Removal:
+    committed = commitments(before.cells, salts.of_cells(number, len(before.cells)))
+    pairs = enumerate(zip(before.cells, after.cells, strict=True))
+    gone = [index for index, (was, now) in pairs if was != now]
+    for index in gone:
+        salts.forget(number, parts, index, len(before.cells))
+    return Removal(before.mark, after.mark, {str(index): committed[index].hex() for index in gone})

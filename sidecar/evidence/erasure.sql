@@ -55,3 +55,44 @@ SELECT FROM pg_stats WHERE schemaname = 'sidecar' AND tablename IN ('event', 'ch
 -- name: renew_statistics
 -- The planner keeps sample values.
 ANALYZE sidecar.change (old, new), sidecar.event (user_name, remote_ip, ref_id_str, meta, idempotency_key);
+
+-- name: live
+-- The table as it is now, and today's name for each column of its newest layout.
+SELECT format('%I.%I', m.schema_name, m.table_name), facts -> 'columns', successors,
+       sidecar.key_sql('t', shape.columns, ARRAY(SELECT jsonb_array_elements_text(facts -> 'bare_types')),
+                       sidecar.carry_over(l.key, l, successors))
+FROM sidecar.model m JOIN sidecar.layout l ON l.id = m.layout_id,
+     sidecar.catalog_facts(m.relation) facts, sidecar.column_successors(l, facts) successors,
+     LATERAL (SELECT ARRAY(SELECT jsonb_array_elements_text(facts -> 'columns'))) shape (columns)
+WHERE m.id = $1 AND m.relation IS NOT NULL;
+
+-- name: drifted_names
+SELECT DISTINCT jsonb_array_elements_text(drifted -> 'columns') FROM sidecar.change
+WHERE table_id = $1 AND drifted IS NOT NULL;
+
+-- name: record
+SELECT salt, kept_salts FROM sidecar.sealed_event WHERE event_id = $1;
+
+-- name: part_numbers
+-- Where the chain has each of these changes among its event's parts, and how many parts there are.
+SELECT ctid_text, number, parts FROM (
+    SELECT c.ctid::text AS ctid_text, row_number() OVER (ORDER BY c.position, c.table_id, c.key) AS number,
+           1 + count(*) OVER () AS parts
+    FROM sidecar.change c WHERE c.token = (SELECT token FROM sidecar.event WHERE id = $1)) numbered
+WHERE ctid_text = ANY ($2::text[]) OR number = 1;
+
+-- name: update_change
+UPDATE sidecar.change SET old = $2, new = $3, erased = $4::text[] WHERE ctid = $1::text::tid;
+
+-- name: update_event
+UPDATE sidecar.event SET
+    body = $2::text::json, context = $3::text::json, user_name = $4, remote_ip = $5, ref_id_str = $6,
+    meta = $7::text::jsonb, idempotency_key = $8
+WHERE id = $1;
+
+-- name: salts
+UPDATE sidecar.sealed_event SET salt = CASE WHEN $2::text = '{}' THEN salt END, kept_salts = $2::text::jsonb
+WHERE event_id = $1;
+
+-- name: accounted
+UPDATE sidecar.sealed_event SET erased_by = erased_by || $1::bigint WHERE event_id = ANY ($2::bigint[]);

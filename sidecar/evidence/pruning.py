@@ -1,18 +1,29 @@
-"""Moving old events to an archive, and leaving a checkpoint in their place."""
+"""Pruning: moving old events to an archive, and leaving a checkpoint in their place.
 
+The checkpoint is a Baseline with the rows as those events left them. The archive is whole, on disk and
+read back before anything is deleted, and the database then changes in one transaction.
+"""
+
+import glob
 import json
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sidecar.database.sessions import Actor, Connection, Progress, no_progress, run, transaction
-from sidecar.errors import Conflict, InvalidRequest
-from sidecar.evidence.archives import check_destination, write_archive
-from sidecar.evidence.checking import check_chain
-from sidecar.evidence.seals import add_seal, check_ready, latest_seal, outlasting_writers, seal
-from sidecar.log.consumers import consumer_positions
-from sidecar.log.points import Point, last_event_at
+from sidecar.errors import Conflict, InvalidRequest, SidecarError
+from sidecar.evidence.seals import add_seal, check_chain, check_ready, latest_seal, outlasting_writers, seal
+from sidecar.log.events import Point
+from sidecar.log.export import write_events
+from sidecar.log.follow import consumer_positions
+from sidecar.log.jsonl import JsonLinesStore, check_file, sync_folder
+from sidecar.log.reading import last_event_at
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
@@ -22,13 +33,20 @@ PATIENCE = 5.0
 
 @dataclass(frozen=True)
 class Pruning:
+    """What `App.prune` did, or would do.
+
+    Attributes:
+        events: How many events went to the archive.
+        checkpoint_id: The checkpoint's id, which the last of them had. None if there were none.
+    """
+
     events: int
-    """How many went to the archive."""
     checkpoint_id: int | None
-    """Also the id of the last of them. None if there were none."""
 
 
 class _Cut(NamedTuple):
+    """The events that a prune takes."""
+
     events: int
     last_id: int
     last_date: datetime
@@ -46,9 +64,9 @@ def prune(
     dry_run: bool = False,
     progress: Progress = no_progress,
 ) -> Pruning:
-    """The database changes in one transaction, after the archive is safe."""
+    """Archive and delete the events before a point."""
     check_ready(connection)
-    check_destination(archive)
+    _check_destination(archive)
     cut = _find_cut(connection, _first_to_stay(connection, before))
     if cut is None:
         return Pruning(0, None)
@@ -68,7 +86,7 @@ def prune(
         if not past_consumers:
             _check_consumers(connection, cut)
         _check_seals(connection, cut, sealed, progress)
-        archived = write_archive(connection, archive, cut.last_id, progress)
+        archived = _write_archive(connection, archive, cut.last_id, progress)
         deleted = _replace_events(connection, cut, archive, user, progress)
         if not cut.events == archived == deleted:
             raise Conflict(
@@ -144,7 +162,7 @@ def _replace_events(
         "split": [transaction_id for (transaction_id,) in split],
     }
     token = run(connection, SQL["token"]).fetchall()[0][0]
-    rows = run(connection, SQL["fold"], cut.last_id, token).rowcount
+    rows = run(connection, SQL["add_rows"], cut.last_id, token).rowcount
     progress("Deleting the events", 0, None)
     run(connection, SQL["delete_changes"], cut.last_id)
     deleted = run(connection, SQL["delete_events"], cut.last_id).rowcount
@@ -152,3 +170,71 @@ def _replace_events(
     run(connection, SQL["add_checkpoint"], cut.last_id, token, cut.last_date, rows, json.dumps(context), *who)
     run(connection, SQL["move_layouts"], cut.last_id, cut.last_date)
     return deleted - bool(cut.earlier)
+
+
+def _check_destination(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise InvalidRequest(f"Cannot write the archive {path}: there is no folder {path.parent}.")
+    if os.path.lexists(path) and not path.is_file():
+        raise InvalidRequest(f"Cannot write the archive {path}: it must be an ordinary file.")
+
+
+def _write_archive(connection: Connection, path: Path, through: int, progress: Progress) -> int:
+    """Returns how many events it holds. A file may be there already only with these very events."""
+    try:
+        with _scratch_beside(path) as scratch:
+            with scratch.open("wb") as file:
+                written = write_events(connection, file, through=through, progress=progress)
+                file.flush()
+                os.fsync(file.fileno())
+            progress("Reading the archive back", 0, None)
+            if check_file(scratch) != written:
+                raise SidecarError(f"The archive {path} did not read back as written. Nothing was pruned.")
+            _publish(scratch, path)
+        sync_folder(path.parent)
+    except OSError as error:
+        raise SidecarError(
+            f"Cannot write the archive {path}: {error.strerror}. Nothing was pruned."
+        ) from error
+    return written
+
+
+@contextmanager
+def _scratch_beside(path: Path) -> Iterator[Path]:
+    prefix = f".{path.name}."
+    # What a killed run left would keep values that `erase` is later asked to remove.
+    for leftover in path.parent.glob(f"{glob.escape(prefix)}????????.partial"):
+        leftover.unlink(missing_ok=True)
+    descriptor, name = tempfile.mkstemp(".partial", prefix, path.parent)
+    os.close(descriptor)
+    try:
+        yield Path(name)
+    finally:
+        Path(name).unlink(missing_ok=True)
+
+
+def _publish(scratch: Path, path: Path) -> None:
+    try:
+        os.link(scratch, path)  # Unlike a rename, it fails if the name is taken.
+    except OSError:
+        if not os.path.lexists(path):
+            scratch.rename(path)  # The file system has no hard links.
+        elif _same_events(scratch, path):  # A killed run left it.
+            scratch.replace(path)  # Its seals may be newer.
+        else:
+            raise Conflict(
+                f"{path} exists and does not hold exactly these events. Nothing was pruned. "
+                "Give each prune an archive of its own."
+            ) from None
+
+
+def _same_events(ours: Path, theirs: Path) -> bool:
+    try:
+        for one, other in zip_longest(JsonLinesStore(ours)._entries(), JsonLinesStore(theirs)._entries()):
+            if one is None or other is None or one.head != other.head:
+                return False
+            if any(a != b for a, b in zip_longest(one.changes, other.changes)):
+                return False
+    except InvalidRequest:
+        return False
+    return True

@@ -23,38 +23,18 @@ ORDER BY 1;
 -- name: token
 SELECT nextval('sidecar.event_token');
 
--- name: fold
--- The rows as event $1 left them, as the changes of token $2. A key's last event decides, by its new
--- images less its old ones, since their order within an event is not always that of the writes.
-WITH standing AS (
-    SELECT max(id) AS layout_id FROM sidecar.layout WHERE since_event <= $1::bigint GROUP BY table_id
-), emptied AS (
-    SELECT DISTINCT ON (c.layout_id) c.layout_id, e.id, c.position
-    FROM sidecar.change c JOIN sidecar.event e USING (token)
-    WHERE c.key IS NULL AND e.id <= $1 ORDER BY c.layout_id, e.id DESC, c.position DESC
-), effect AS (
-    SELECT c.table_id, c.layout_id, side.key, e.id, side.image, sum(side.weight) AS net,
-           bool_and(c.old_key IS NULL AND c.old IS NOT DISTINCT FROM c.new) AS idle,
-           min(c.drifted::text) AS drifted, max(c.erased) AS erased
-    FROM sidecar.change c JOIN standing USING (layout_id) JOIN sidecar.event e USING (token)
-    LEFT JOIN emptied ON emptied.layout_id = c.layout_id,
-    LATERAL (VALUES (c.key, c.new COLLATE "C", 1), (coalesce(c.old_key, c.key), c.old, -1)) side (key, image, weight)
-    WHERE e.id <= $1 AND side.image IS NOT NULL
-      AND (emptied.id IS NULL OR (e.id, c.position) > (emptied.id, emptied.position))
-    GROUP BY c.table_id, c.layout_id, side.key, e.id, side.image
-), latest AS (
-    SELECT DISTINCT ON (layout_id, key) * FROM effect WHERE net <> 0 OR idle
-    ORDER BY layout_id, key, id DESC, net DESC
-)
+-- name: add_rows
+-- The rows as event $1 left them, as the changes of token $2.
 INSERT INTO sidecar.change (token, position, table_id, layout_id, nested, key, new, drifted, erased)
-SELECT $2, row_number() OVER (ORDER BY r.layout_id, r.key), r.table_id, r.layout_id, false, r.key, r.image,
-       r.drifted::jsonb,
+SELECT $2, row_number() OVER (ORDER BY l.id, r.key, r.event_id, r.position), l.table_id, l.id, false,
+       r.key, r.image, r.drifted,
        -- The mark may have been about the old image alone.
        CASE WHEN r.erased IS NOT NULL THEN nullif(ARRAY(
-           SELECT name FROM jsonb_array_elements_text(coalesce(r.drifted::jsonb -> 'columns', to_jsonb(l.columns)))
-                WITH ORDINALITY c (name, place)
-           WHERE name = ANY (r.erased) AND (sidecar.image_cells(r.image))[place] IS NULL), '{}') END
-FROM latest r JOIN sidecar.layout l ON l.id = r.layout_id WHERE r.net >= 0;
+           SELECT name FROM jsonb_array_elements_text(coalesce(r.drifted -> 'columns', to_jsonb(l.columns)))
+                WITH ORDINALITY c (name, number)
+           WHERE name = ANY (r.erased) AND (sidecar.image_cells(r.image))[number] IS NULL), '{}') END
+FROM sidecar.layout l, sidecar.images_at(l, $1::bigint, NULL) r
+WHERE l.id IN (SELECT max(id) FROM sidecar.layout WHERE since_event <= $1::bigint GROUP BY table_id);
 
 -- name: delete_changes
 DELETE FROM sidecar.change WHERE token IN (SELECT token FROM sidecar.event WHERE id <= $1);

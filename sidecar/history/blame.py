@@ -1,17 +1,22 @@
-"""For each column of a row, the event that last changed it."""
+"""Blame: for each column of a row, the event that last changed it.
 
+It goes back through the row's lineage, one event at a time, until every column has changed.
+"""
+
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 from sidecar.database.loaders import Loading
 from sidecar.database.sessions import Connection, run, snapshot
 from sidecar.errors import Conflict, InvalidRequest, NotFound
-from sidecar.history.lineage import Step, steps_back
-from sidecar.history.past import Cells, Hidden, Past, Version
-from sidecar.history.states import row_loader
-from sidecar.log.points import Point
+from sidecar.history.past import CellsById, Hidden, Past, RowVersion, read_cells, row_loader
+from sidecar.log.events import Point
+from sidecar.log.layouts import read_layouts
+from sidecar.log.lineage import Images, Lineage, Step
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
@@ -19,7 +24,20 @@ SQL = statements_beside(__file__)
 
 @dataclass(frozen=True)
 class Blame:
-    """A value and the event that set it. All but the value is None if the log cannot tell which did."""
+    """A column's value, and the event that set it.
+
+    All but the value is None if the log cannot tell which did.
+
+    Attributes:
+        value: The value, as `as_of` gives it.
+        event_id: The event's id.
+        event_date: When it was written.
+        event_type: Its type, such as Patch or Sql.
+        request_type: The name of its request's class, if it was a request.
+        user_auth_id: The id of the app's user, if one was named.
+        user_auth_name: That user's name.
+        db_user: The database role that wrote it.
+    """
 
     value: Any
     event_id: int | None = None
@@ -34,6 +52,7 @@ class Blame:
 def blame(
     connection: Connection, table: str, key: object, *, at: Point | None = None, loading: Loading = "usual"
 ) -> dict[str, Blame]:
+    """Blame each column of the row with this key, as it was at `at` or is now."""
     if key is ...:
         raise InvalidRequest("Blame is for one row. Give its key.")
     with snapshot(connection):
@@ -50,7 +69,8 @@ def blame(
         )
 
 
-def only_version(past: Past, versions: list[Version]) -> Version:
+def only_version(past: Past, versions: list[RowVersion]) -> RowVersion:
+    """Return the one row among those found for a key, or raise `Conflict`."""
     if len(versions) > 1:
         raise Conflict(
             f"{len(versions)} rows of {past.table.name} share the key {versions[0].key}. "
@@ -59,7 +79,8 @@ def only_version(past: Past, versions: list[Version]) -> Version:
     return versions[0]
 
 
-def blame_version(past: Past, version: Version, values: dict[str, Any]) -> dict[str, Blame]:
+def blame_version(past: Past, version: RowVersion, values: dict[str, Any]) -> dict[str, Blame]:
+    """Blame each column of a row that has been found, and pair that with its entry in `values`."""
     culprits = _culprits(past, version)
     events = {row[0]: row for row in run(past.connection, SQL["events"], list(culprits.values()))}
     return {
@@ -68,7 +89,20 @@ def blame_version(past: Past, version: Version, values: dict[str, Any]) -> dict[
     }
 
 
-def _culprits(past: Past, version: Version) -> dict[int, int]:
+class _Effect(NamedTuple):
+    """One event's net effect on the row."""
+
+    event_id: int
+    is_baseline: bool
+    before: CellsById | None
+    """None if the row's history begins here."""
+    after: CellsById
+    masked_changed: frozenset[int] = frozenset()
+    reinserted: bool = False
+    """Recorded as a delete and an insert, which do not say whether a masked value changed."""
+
+
+def _culprits(past: Past, version: RowVersion) -> dict[int, int]:
     """Event ids by column id."""
     culprits: dict[int, int] = {}
     pending = {
@@ -76,21 +110,21 @@ def _culprits(past: Past, version: Version) -> dict[int, int]:
         for column, cell in version.cells.items()
         if cell is not Hidden.IGNORED and cell is not Hidden.UNKNOWN
     }
-    with closing(steps_back(past, version)) as steps:
-        for step in steps:
+    with closing(_effects(past, version)) as effects:
+        for effect in effects:
             for column, cell in list(pending.items()):
-                if not _may_hold(step.after, column, cell):
+                if not _may_hold(effect.after, column, cell):
                     del pending[column]  # It changed after this event, and no event says how.
-                elif (changed := _changed(step, column)) is not False:
+                elif (changed := _changed(effect, column)) is not False:
                     del pending[column]
                     if changed:
-                        culprits[column] = step.event_id
+                        culprits[column] = effect.event_id
             if not pending:
                 break
     return culprits
 
 
-def _may_hold(cells: Cells, column: int, cell: str | None) -> bool:
+def _may_hold(cells: CellsById, column: int, cell: str | None) -> bool:
     held = cells.get(column, Hidden.UNKNOWN)
     if held is Hidden.UNKNOWN or held is Hidden.IGNORED:
         return False
@@ -101,15 +135,65 @@ def _may_hold(cells: Cells, column: int, cell: str | None) -> bool:
     return held == cell
 
 
-def _changed(step: Step, column: int) -> bool | None:
+def _changed(effect: _Effect, column: int) -> bool | None:
     """None if an erasure has removed the evidence, or a mask has hidden it."""
-    if step.before is None or column in step.masked_changed:
+    if effect.before is None or column in effect.masked_changed:
         return True
-    before, after = step.before.get(column, Hidden.UNKNOWN), step.after[column]
-    if step.is_baseline:
-        return not _may_hold(step.before, column, after)
+    before, after = effect.before.get(column, Hidden.UNKNOWN), effect.after[column]
+    if effect.is_baseline:
+        return not _may_hold(effect.before, column, after)
     if before is Hidden.ERASED and after is Hidden.ERASED:
         return None
-    if step.reinserted and before is Hidden.MASKED and after is Hidden.MASKED:
+    if effect.reinserted and before is Hidden.MASKED and after is Hidden.MASKED:
         return None
     return before != after
+
+
+def _effects(past: Past, version: RowVersion) -> Generator[_Effect, None, None]:
+    """Newest first, from the event that wrote `version` to the one with which the row's history begins."""
+    origin: tuple[Past, RowVersion] | None = (past, version)
+    while origin:
+        (past, version), origin = origin, None
+        lineage = Lineage(past.connection, [past.table.layout], through=version.event_id)
+        steps = lineage.steps_back(version.key, version.event_id, version.position)
+        for _, group in groupby(lineage.with_images(steps), lambda pair: pair[0].event_id):
+            effect = _net_effect(past, list(group))
+            if effect.is_baseline and (origin := _before_baseline(past, effect)):
+                effect = effect._replace(before=origin[1].cells)
+            yield effect
+
+
+def _net_effect(past: Past, changes: list[tuple[Step, Images]]) -> _Effect:
+    """Sum up one event's changes to the row, given newest first."""
+    (step, last), (_, first) = changes[0], changes[-1]
+    return _Effect(
+        step.event_id,
+        step.event_type == "Baseline",
+        read_cells(past.image_columns(first.drifted), first.old, first.erased) if first.old else None,
+        read_cells(past.image_columns(last.drifted), last.new, last.erased_from_new) if last.new else {},
+        frozenset(
+            column.id
+            for _, images in changes
+            for column in past.image_columns(images.drifted)
+            if column.name in images.masked_changed
+        ),
+        reinserted=any(step.deletes for step, _ in changes),
+    )
+
+
+def _before_baseline(past: Past, baseline: _Effect) -> tuple[Past, RowVersion] | None:
+    """The row as the layout before had it, if the log runs on unbroken from there."""
+    connection = past.connection
+    found = run(connection, SQL["unbroken_predecessor"], past.table.layout.id).fetchone()
+    if found is None:
+        return None
+    layout = read_layouts(connection)[found[0]]
+    parts = [baseline.after.get(column_id) for column_id, _ in layout.key_columns]
+    if any(isinstance(part, Hidden) for part in parts):
+        return None
+    try:
+        earlier = Past(connection, past.table, layout.id, baseline.event_id)
+        versions = list(earlier.versions(earlier.model_id(parts)))
+    except (NotFound, InvalidRequest):
+        return None
+    return (earlier, versions[0]) if len(versions) == 1 else None

@@ -1,25 +1,51 @@
-"""A table at one point of its history."""
+"""A table's rows as they were at one point of its history.
 
-from collections.abc import Generator, Iterator
+The server folds the images, in `sidecar.images_at`. This module reads them into the columns of that
+time, marks the cells that the log does not hold, and loads the others as Python values.
+"""
+
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
 from enum import StrEnum
-from itertools import count
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import psycopg
 
 from sidecar.catalog.images import split_image
-from sidecar.database.sessions import Connection, run
+from sidecar.database.cursors import streamed
+from sidecar.database.loaders import Loading, load_cell, transformer_for
+from sidecar.database.sessions import Connection, run, snapshot
 from sidecar.errors import InvalidRequest, NotFound
-from sidecar.log.layouts import LoggedTable, canonical_key, logged_table, read_layouts
-from sidecar.log.points import Point, missing_event
+from sidecar.log.events import Point
+from sidecar.log.keys import canonical_key
+from sidecar.log.layouts import LoggedTable, logged_table, read_layouts
+from sidecar.log.reading import missing_event
+from sidecar.schema.status import problems
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
-_BATCH = 500
-_cursor_numbers = count()
+
+
+def as_of(
+    connection: Connection, table: str, key: object = ..., *, at: Point, partial: bool = False
+) -> Iterator[dict[str, Any]]:
+    """Streams the rows as they were just after `at`, under the column names of that time.
+
+    `partial` leaves out rows with a suppressed write, which are otherwise an error.
+    """
+    if at is None:
+        raise InvalidRequest("`at` is None. Give an event's id or a time.")
+    with snapshot(connection):
+        yield from rows_of(Past.at(connection, table, at), key, partial=partial)
+
+
+def doubts(connection: Connection, table: str) -> list[str]:
+    """Why an answer from the log alone may be wrong."""
+    found = problems(connection, logged_table(connection, table).id)
+    return [f"the log may have missed changes. {problem}" for problem in found]
 
 
 class Hidden(StrEnum):
@@ -31,31 +57,34 @@ class Hidden(StrEnum):
     UNKNOWN = "[unknown]"
 
 
-Cells = dict[int, str | None]
+CellsById = dict[int, str | None]
 """PostgreSQL's text for each value, by the column's id."""
 
 
-class Column(NamedTuple):
+class PastColumn(NamedTuple):
+    """A column of that time, and where one shape of image has it."""
+
     id: int
     name: str
     type_oid: int
-    place: int | None
+    position: int | None
+    """Of its cell in the image, from 1."""
     hidden: str | None
     name_in_image: str | None
 
 
 @dataclass(frozen=True)
-class Version:
+class RowVersion:
     """A row, and the change that wrote it."""
 
     key: str
     event_id: int
     position: int
-    cells: Cells
+    cells: CellsById
 
 
 class Past:
-    """Use it inside one `snapshot`."""
+    """A table just after one event. Use it inside one `snapshot`."""
 
     def __init__(self, connection: Connection, table: LoggedTable, layout_id: int, last_event: int) -> None:
         self.connection = connection
@@ -63,12 +92,12 @@ class Past:
         self.last_event = last_event
         with _refusals(connection):
             self._in_force = run(connection, SQL["drift"], layout_id, last_event).fetchall()[0][0]
-        self._columns: dict[tuple[str | None, str | None], list[Column]] = {}
+        self._columns: dict[tuple[str | None, str | None], list[PastColumn]] = {}
         self.columns = self.image_columns(self._in_force)
 
     @classmethod
     def at(cls, connection: Connection, table: str, point: Point | None) -> "Past":
-        """With no point, the present."""
+        """Find the table as of an event or a time, or as of now if there is no point."""
         logged = logged_table(connection, table)
         try:
             with _refusals(connection):
@@ -84,54 +113,38 @@ class Past:
 
     def versions(
         self, model_id: str | None = None, *, partial: bool = False
-    ) -> Generator[Version, None, None]:
+    ) -> Generator[RowVersion, None, None]:
         """The rows with that key, or all of them, in key order."""
         arguments = (self.table.layout.id, self.last_event, model_id, partial)
-        with closing(streamed(self.connection, SQL["rows"], *arguments)) as rows:
-            for key, event_id, position, image, drifted, erased in rows:
-                columns = self._placed(self._in_force, drifted)
-                yield Version(key, event_id, position, read_cells(columns, image, erased))
+        with streamed(self.connection, SQL["rows"], *arguments) as rows:
+            with _refusals(self.connection):
+                first = list(islice(rows, 1))
+            for key, event_id, position, image, drifted, erased in chain(first, rows):
+                columns = self._columns_in_image(self._in_force, drifted)
+                yield RowVersion(key, event_id, position, read_cells(columns, image, erased))
 
-    def written_versions(self, model_id: str, last_event: int) -> list[Version]:
-        """The rows that had a key after an earlier event of this layout, each in its own image's columns."""
-        rows = run(self.connection, SQL["rows"], self.table.layout.id, last_event, model_id, True)
-        return [
-            Version(key, event_id, position, read_cells(self.image_columns(drifted), image, erased))
-            for key, event_id, position, image, drifted, erased in rows
-        ]
+    def image_columns(self, drifted: str | None) -> list[PastColumn]:
+        return self._columns_in_image(drifted, drifted)
 
-    def image_columns(self, drifted: str | None) -> list[Column]:
-        return self._placed(drifted, drifted)
-
-    def _placed(self, in_force: str | None, drifted: str | None) -> list[Column]:
+    def _columns_in_image(self, in_force: str | None, drifted: str | None) -> list[PastColumn]:
         if (in_force, drifted) not in self._columns:
             rows = run(self.connection, SQL["columns"], self.table.layout.id, in_force, drifted)
-            self._columns[in_force, drifted] = [Column(*row) for row in rows]
+            self._columns[in_force, drifted] = [PastColumn(*row) for row in rows]
         return self._columns[in_force, drifted]
 
 
-def read_cells(columns: list[Column], image: str, erased: list[str] | None) -> Cells:
+def read_cells(columns: list[PastColumn], image: str, erased: list[str] | None) -> CellsById:
+    """Read an image into these columns, with a `Hidden` for each cell that the log does not hold."""
     texts = split_image(image)
-    cells: Cells = {}
+    cells: CellsById = {}
     for column in columns:
-        text = None if column.place is None else texts[column.place - 1]
+        text = None if column.position is None else texts[column.position - 1]
         if text is None and erased and column.name_in_image in erased:
             text = Hidden.ERASED
         elif column.hidden and (column.hidden != "masked" or text is not None):
             text = Hidden[column.hidden.upper()]
         cells[column.id] = text
     return cells
-
-
-def streamed(connection: Connection, text: str, *params: object) -> Generator[tuple[Any, ...], None, None]:
-    """Rows from a cursor on the server, so that other statements can run between them."""
-    with psycopg.RawServerCursor(connection, f"sidecar_past_{next(_cursor_numbers)}") as cursor:
-        cursor.execute(text, params)
-        with _refusals(connection):
-            batch = cursor.fetchmany(_BATCH)
-        while batch:
-            yield from batch
-            batch = cursor.fetchmany(_BATCH) if len(batch) == _BATCH else []
 
 
 @contextmanager
@@ -155,3 +168,23 @@ def _event_or_time(point: Point | None) -> tuple[int | None, datetime | None]:
     if point is not None and not 0 < point < 2**63:
         raise NotFound(f"There is no event {point}. `sidecar history` lists the events.")
     return point, None
+
+
+def rows_of(
+    past: Past, key: object, *, partial: bool, loading: Loading = "usual"
+) -> Generator[dict[str, Any], None, None]:
+    load = row_loader(past, loading=loading)
+    with closing(past.versions(None if key is ... else past.model_id(key), partial=partial)) as versions:
+        for version in versions:
+            yield load(version.cells)
+
+
+def row_loader(past: Past, *, loading: Loading = "usual") -> Callable[[CellsById], dict[str, Any]]:
+    transformer, encoding = transformer_for(past.connection, loading), past.connection.info.encoding
+
+    def load(text: str | None, oid: int) -> Any:
+        if isinstance(text, Hidden):
+            return text.value
+        return None if text is None else load_cell(transformer, oid, text.encode(encoding), encoding)
+
+    return lambda cells: {column.name: load(cells[column.id], column.type_oid) for column in past.columns}

@@ -1,24 +1,31 @@
-"""Writing the whole log, as of one moment, to a file or into a store."""
+"""Writing the whole log, as of one moment, to a file or into a store.
+
+`follow` hands its events to a store by the same means: `check_store` first, and then `deliver`.
+"""
 
 import codecs
 import os
 import tempfile
+from array import array
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
 from sidecar.database.sessions import Connection, Progress, no_progress, snapshot
-from sidecar.errors import SidecarError
-from sidecar.log.delivery import check_store, deliver, held_ids
-from sidecar.log.jsonl import sync_folder
-from sidecar.log.lines import encode_line
-from sidecar.log.manifest import read_extent, read_manifest
-from sidecar.log.reading import read_entries
+from sidecar.errors import Conflict, SidecarError
+from sidecar.log.events import CrudEvent
+from sidecar.log.jsonl import JsonLinesStore, encode_line, sync_folder
+from sidecar.log.manifest import checkpoint_of, holds, manifest_of, read_extent, read_manifest
+from sidecar.log.postgres import PostgresStore
+from sidecar.log.reading import read_entries, read_events
 from sidecar.log.store import Entry, EventStore, Selection
-from sidecar.log.survey import holds
+from sidecar.schema.migrations import install
 
 Write = Callable[[bytes], object]
+
+BATCH_WEIGHT = 5000
+"""Events and changes together."""
 
 
 def export(
@@ -27,7 +34,10 @@ def export(
     *,
     progress: Progress = no_progress,
 ) -> int:
-    """Returns how many events it wrote. A file is replaced only once the new one is whole and durable."""
+    """Write the log, and return its number of events.
+
+    A file is replaced only once the new one is whole and durable.
+    """
     if isinstance(to, str | os.PathLike):
         return _to_path(connection, Path(to), progress)
     if isinstance(to, EventStore):
@@ -38,7 +48,7 @@ def export(
 def write_events(
     connection: Connection, file: BinaryIO, *, through: int | None = None, progress: Progress = no_progress
 ) -> int:
-    """With `through` it is an archive: the events up to that id, without the checkpoint."""
+    """Write the log to an open file. With `through`, write an archive: no later event, and no checkpoint."""
     return _to_lines(connection, file.write, through, progress)
 
 
@@ -66,7 +76,7 @@ def _to_lines(connection: Connection, write: Write, through: int | None, progres
         selection = Selection() if through is None else Selection(after=extent.after, until=through)
         with closing(read_entries(connection, selection, sealed=True)) as entries:
             total = extent.events + bool(manifest.checkpoint and through is None)
-            return write_lines(write, manifest.riding(_watched(entries, total, progress)))
+            return write_lines(write, manifest.attached_to(_watched(entries, total, progress)))
 
 
 def _to_path(connection: Connection, path: Path, progress: Progress) -> int:
@@ -105,7 +115,7 @@ def _to_store(connection: Connection, store: EventStore, progress: Progress) -> 
         total = manifest.extent.events + bool(manifest.checkpoint)
         with closing(read_entries(connection, Selection(), sealed=True)) as entries:
             fresh = (entry for entry in _watched(entries, total, progress) if not holds(held, entry.head.id))
-            return deliver(store, manifest.riding(fresh))
+            return deliver(store, manifest.attached_to(fresh))
 
 
 def _watched(entries: Iterable[Entry], total: int, progress: Progress) -> Iterator[Entry]:
@@ -114,3 +124,70 @@ def _watched(entries: Iterable[Entry], total: int, progress: Progress) -> Iterat
             progress("Exporting", done, total)
         yield entry
     progress("Exporting", total, total)
+
+
+def deliver(store: EventStore, entries: Iterable[Entry]) -> int:
+    """Append the entries to the store in batches, and return how many there were."""
+    count = 0
+
+    def counted() -> Iterator[Entry]:
+        nonlocal count
+        for entry in entries:
+            count += 1
+            yield entry
+
+    source = counted()
+    if isinstance(store, JsonLinesStore):
+        store._append_entries(source)
+    else:
+        while batch := take_batch(source):
+            store.append(batch)
+    return count
+
+
+def take_batch(entries: Iterator[Entry], max_changes: int | None = None) -> list[CrudEvent]:
+    """As many whole events as can be held at once, and at least one if there is any."""
+    batch, weight = [], 0
+    for entry in entries:
+        batch.append(event := entry.whole(max_changes))
+        weight += 1 + len(event.changes) + len((event.record and event.record.body) or "") // 1000
+        if weight >= BATCH_WEIGHT:
+            break
+    return batch
+
+
+def check_store(connection: Connection, store: EventStore) -> None:
+    """Refuses a store that holds other events under this log's ids: it would skip ours in silence."""
+    if isinstance(store, JsonLinesStore):
+        store._recover()
+    elif isinstance(store, PostgresStore):
+        with store._connection() as target:
+            install(target)
+    for first in list(store.read(Selection(limit=1, max_changes=0))):
+        if not _same_log(connection, first):
+            raise Conflict("That store holds the events of another log. Give each log a store of its own.")
+    for last in list(store.read(Selection(newest_first=True, limit=1, max_changes=0))):
+        if not _agrees(connection, last):
+            raise Conflict(
+                f"That store's event {last.id} is not in this log. This database was restored to an "
+                "earlier state, or has gone another way: start a new store."
+            )
+
+
+def held_ids(store: EventStore, since: int | None = None, until: int | None = None) -> "array[int]":
+    return array("q", (event.id for event in store.read(Selection(since=since, until=until, max_changes=0))))
+
+
+def _same_log(connection: Connection, first: CrudEvent) -> bool:
+    if manifest := manifest_of(first):
+        return manifest.log_id == read_manifest(connection, unlogged=False).log_id
+    return _agrees(connection, first)
+
+
+def _agrees(connection: Connection, theirs: CrudEvent) -> bool:
+    for ours in list(read_events(connection, Selection(since=theirs.id, limit=1, max_changes=0))):
+        return bool(checkpoint_of(ours)) or (ours.id, ours.transaction_id) == (
+            theirs.id,
+            theirs.transaction_id,
+        )
+    return False

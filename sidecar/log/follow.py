@@ -1,25 +1,32 @@
-"""Named consumers: every committed event at least once, and each row's events in order."""
+"""Named consumers, which get every committed event at least once, and each row's events in order.
+
+Ids are not in commit order. So a consumer that passes a missing id notes it as a gap, along with the
+transactions that were writing events then, and looks again whenever one of those has ended.
+"""
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from functools import partial
 from threading import Event
 from typing import TextIO
 
 import psycopg
 
-from sidecar.database.sessions import Connection, snapshot
-from sidecar.log.consumers import Batch, Consumer, consumer_positions, drop_consumer
-from sidecar.log.delivery import check_store, deliver, held_ids, take_batch
+from sidecar.database.sessions import Connection, run, snapshot, transaction
+from sidecar.errors import Conflict, InvalidRequest, NotFound, SetupError
 from sidecar.log.events import CrudEvent
-from sidecar.log.export import text_writer, write_lines
+from sidecar.log.export import check_store, deliver, held_ids, take_batch, text_writer, write_lines
+from sidecar.log.layouts import logged_tables
 from sidecar.log.manifest import Manifest, count_unlogged, read_extent, read_manifest
 from sidecar.log.reading import read_entries
 from sidecar.log.store import Entry, EventStore, Selection
-
-__all__ = ["drop_consumer", "follow", "follow_lines", "relay"]
+from sidecar.sqlfile import statements_beside
 
 SHORTEST_PAUSE, LONGEST_PAUSE = 0.01, 0.5
+
+SQL = statements_beside(__file__)
+BATCH = 500
 
 
 def follow(
@@ -30,7 +37,10 @@ def follow(
     stop: Event | None = None,
     max_changes: int | None = None,
 ) -> Generator[CrudEvent, None, None]:
-    """An event counts as done once the next is asked for. No transaction is open while the caller has one."""
+    """Stream the consumer's events. One counts as done once the next is asked for.
+
+    No transaction is open while the caller has an event.
+    """
     consumer = Consumer(connection, name)
     selection = Selection(max_changes=max_changes)
     for batch in _batches(consumer, wait, stop):
@@ -50,7 +60,7 @@ def follow(
 def relay(
     connection: Connection, name: str, store: EventStore, *, wait: bool = True, stop: Event | None = None
 ) -> int:
-    """Returns how many events it appended."""
+    """Follow the log into a store, and return how many events were appended."""
     check_store(connection, store)
     return _pump(Consumer(connection, name), partial(deliver, store), store, wait, stop)
 
@@ -68,6 +78,91 @@ def follow_lines(
     return _pump(Consumer(connection, name), send, None, wait, stop)
 
 
+def drop_consumer(connection: Connection, name: str) -> None:
+    _check_name(name)
+    if not run(connection, SQL["drop"], name).rowcount:
+        raise NotFound(f"There is no consumer {name}. `sidecar follow --list` lists them.")
+
+
+def consumer_positions(connection: Connection) -> dict[str, int]:
+    """For each consumer, the id up to which it has had every event."""
+    return dict(run(connection, SQL["positions"]).fetchall())
+
+
+@dataclass(frozen=True)
+class DueEvents:
+    ids: list[int]
+    writers: list[str]
+    """Every transaction that may hold a missing id."""
+    uncommitted: list[str]
+
+
+class Consumer:
+    """A consumer's stored position and gaps, from which it learns which events are due."""
+
+    def __init__(self, connection: Connection, name: str) -> None:
+        _check_name(name)
+        logged_tables(connection)  # Checks the schema's version.
+        is_copy, is_standby = run(connection, SQL["is_copy"]).fetchall()[0]
+        if is_copy or is_standby:
+            raise SetupError(
+                "This database holds a copy of a log, so it cannot tell which events are still to come. "
+                "Follow the database in which they are written."
+            )
+        self.connection, self.name = connection, name
+        # Of two that register at once, the loser sees the row only in its next statement.
+        found = run(connection, SQL["register"], name).fetchall()
+        self.position, self.turn = (found or run(connection, SQL["register"], name).fetchall())[0]
+
+    def newest(self) -> int:
+        return int(run(self.connection, SQL["newest"], self.name).fetchall()[0][0])
+
+    def next_batch(self, end: int | None) -> DueEvents | None:
+        """The next ids in order, up to `end`, or None if there are none for now."""
+        # The order matters: an id up to `newest` that is not seen last belongs to a writer seen before.
+        newest, has_gaps = run(self.connection, SQL["newest"], self.name).fetchall()[0]
+        newest = newest if end is None else min(newest, end)
+        if newest <= self.position and not has_gaps:
+            return None
+        writers = _writers(self.connection)
+        uncommitted = [name for name, certain in writers.items() if certain]
+        due = run(self.connection, SQL["due"], self.name, self.position, newest, uncommitted, BATCH)
+        batch = DueEvents([event_id for (event_id,) in due], list(writers), uncommitted)
+        if batch.ids:
+            return batch
+        with transaction(self.connection):
+            # The count of saves moves only with a change, so that waiting writes nothing.
+            if self._narrow_gaps(batch, [], self.position):
+                self._advance(self.position)
+        return None
+
+    def save(self, batch: DueEvents, count: int) -> None:
+        """Notes that the batch's first `count` events have been dealt with."""
+        if not count:
+            return
+        done, last, before = batch.ids[:count], batch.ids[count - 1], self.position
+        with transaction(self.connection):
+            self._advance(last)
+            self._narrow_gaps(batch, done, last)
+            if batch.writers and last > before:
+                run(self.connection, SQL["add_gap"], self.name, done, before, last, batch.writers)
+
+    def _narrow_gaps(self, batch: DueEvents, done: list[int], last: int) -> bool:
+        given = (self.name, done, last, batch.writers, batch.uncommitted)
+        if not run(self.connection, SQL["narrow_gaps"], *given).rowcount:
+            return False
+        run(self.connection, SQL["close_gaps"], self.name)
+        return True
+
+    def _advance(self, last: int) -> None:
+        if not run(self.connection, SQL["advance"], self.name, self.turn, last, self.position).rowcount:
+            raise Conflict(
+                f"Consumer {self.name} was moved on or dropped by another process. "
+                "Run one follower under each name."
+            )
+        self.position, self.turn = max(self.position, last), self.turn + 1
+
+
 def _pump(
     consumer: Consumer,
     send: Callable[[Iterable[Entry]], int],
@@ -78,12 +173,12 @@ def _pump(
     connection, total = consumer.connection, 0
     manifests = _Manifests(consumer)
     for batch in _batches(consumer, wait, stop):
-        # A store skips an event that it has, so the manifest must ride on one that it lacks.
+        # A store skips an event that it has, so the manifest must go with one that it lacks.
         held = set() if store is None else set(held_ids(store, batch.ids[0], batch.ids[-1]))
         with snapshot(connection), closing(read_entries(connection, Selection(), batch.ids)) as entries:
             manifest = manifests.news()
             fresh = (entry for entry in entries if entry.head.id not in held)
-            sent = send(manifest.riding(fresh) if manifest else fresh)
+            sent = send(manifest.attached_to(fresh) if manifest else fresh)
         if sent:
             manifests.mark_sent()
         total += sent
@@ -120,8 +215,8 @@ class _Manifests:
         self._markers_seen = []
 
 
-def _batches(consumer: Consumer, wait: bool, stop: Event | None) -> Iterator[Batch]:
-    """NOTIFY would queue all writers' commits behind one lock, so an idle consumer looks, less and less."""
+def _batches(consumer: Consumer, wait: bool, stop: Event | None) -> Iterator[DueEvents]:
+    """Poll for events, less often while idle. NOTIFY would queue all writers' commits behind one lock."""
     stop, pause = stop or Event(), SHORTEST_PAUSE
     # Without an end, busy writers could keep a consumer that does not wait going for ever.
     end = None if wait else consumer.newest()
@@ -134,3 +229,12 @@ def _batches(consumer: Consumer, wait: bool, stop: Event | None) -> Iterator[Bat
         else:
             stop.wait(pause)
             pause = min(2 * pause, LONGEST_PAUSE)
+
+
+def _check_name(name: str) -> None:
+    if not name or len(name) > 200 or not name.isprintable():
+        raise InvalidRequest("A consumer's name must be 1 to 200 printable characters.")
+
+
+def _writers(connection: Connection) -> dict[str, bool]:
+    return dict(run(connection, SQL["writers"]).fetchall())

@@ -1,7 +1,13 @@
-"""What a log holds besides its events. Outside the database it rides on an event, as text."""
+"""The manifest: what a log holds besides its events, such as its tables, layouts and seals.
+
+A store keeps only events, so outside the database the manifest is attached to one of them, as text.
+`Inventory` uses the manifests in a store to tell whether its events add up to a whole log.
+"""
 
 import json
 import re
+from array import array
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Annotated, Any, Literal, Self
@@ -11,9 +17,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from sidecar.database.sessions import Connection, run, snapshot
 from sidecar.errors import InvalidRequest
-from sidecar.log.events import CrudEvent
+from sidecar.log.events import CrudEvent, record_of
 from sidecar.log.layouts import logged_tables
-from sidecar.log.rows import record_of
 from sidecar.log.store import Entry
 from sidecar.sqlfile import statements_beside
 
@@ -34,13 +39,15 @@ def _type_name(text: str) -> str:
 TypeName = Annotated[str, AfterValidator(_type_name)]
 
 
-class _Row(BaseModel):
+class _StoredRow(BaseModel):
     """Names the columns that are read here, and carries the others."""
 
     model_config = ConfigDict(extra="allow")
 
 
-class Shape(_Row):
+class ImageShape(_StoredRow):
+    """The columns of a layout, or of an image that no longer matched its layout."""
+
     columns: list[str]
     types: list[TypeName]
     key: list[str]
@@ -52,12 +59,12 @@ class Shape(_Row):
         return self
 
 
-class _Facts(_Row):
+class _Facts(_StoredRow):
     types: list[TypeName] = []
     bare_types: list[TypeName] = []
 
 
-class LayoutRow(Shape):
+class LayoutRow(ImageShape):
     id: int
     table_id: int
     since_event: int
@@ -66,7 +73,7 @@ class LayoutRow(Shape):
     catalog: _Facts
 
 
-class TableRow(_Row):
+class TableRow(_StoredRow):
     id: int
     schema_name: str
     table_name: str
@@ -79,6 +86,8 @@ class TableRow(_Row):
 
 
 class Checkpoint(BaseModel):
+    """The Baseline event that a prune left in place of the events that it took."""
+
     id: int
     events: int
     """How many events it stands for."""
@@ -101,6 +110,8 @@ class Seals(BaseModel):
 
 
 class Manifest(BaseModel):
+    """A log's identity, tables and layouts, at the moment when `newest` was its last event."""
+
     format: Literal[1]
     log_id: UUID
     newest: int
@@ -134,8 +145,8 @@ class Manifest(BaseModel):
             len(self.unlogged),
         )
 
-    def riding(self, entries: Iterable[Entry]) -> Iterator[Entry]:
-        """The same entries, with this on the first."""
+    def attached_to(self, entries: Iterable[Entry]) -> Iterator[Entry]:
+        """Give the same entries, with this manifest on the first."""
         rest = iter(entries)
         for head, changes in islice(rest, 1):
             record = record_of(head).model_copy(update={"manifest": self.model_dump_json()})
@@ -144,6 +155,7 @@ class Manifest(BaseModel):
 
 
 def read_manifest(connection: Connection, *, unlogged: bool = True, seals: bool = False) -> Manifest:
+    """Read this database's manifest, with or without the suppressed writes and the seals."""
     with snapshot(connection):
         logged_tables(connection)  # Checks the schema's version.
         manifest = Manifest.model_validate_json(run(connection, SQL["manifest"], unlogged).fetchall()[0][0])
@@ -174,8 +186,8 @@ def manifest_of(event: CrudEvent) -> Manifest | None:
 
 def refusal(subject: str, error: ValidationError) -> InvalidRequest:
     first = error.errors()[0]
-    place = ".".join(map(str, first["loc"]))
-    return InvalidRequest(f"{subject} cannot be used ({place}: {first['msg']}). Export the log again.")
+    field = ".".join(map(str, first["loc"]))
+    return InvalidRequest(f"{subject} cannot be used ({field}: {first['msg']}). Export the log again.")
 
 
 def checkpoint_of(event: CrudEvent) -> Checkpoint | None:
@@ -189,7 +201,10 @@ def checkpoint_of(event: CrudEvent) -> Checkpoint | None:
 
 
 def combine(manifests: Sequence[Manifest]) -> Manifest:
-    """Given oldest first. A layout starts where it first did: later prunes took nothing from this copy."""
+    """Merge manifests, given oldest first.
+
+    A layout starts where it first did, since later prunes took nothing from this copy.
+    """
     layouts: dict[int, LayoutRow] = {}
     for manifest in manifests:
         for layout in manifest.layouts:
@@ -204,3 +219,104 @@ def combine(manifests: Sequence[Manifest]) -> Manifest:
             "seals": chains[-1] if chains else None,
         }
     )
+
+
+def holds(ids: "array[int]", event_id: int) -> bool:
+    """Whether the sorted ids include this one."""
+    index = bisect_left(ids, event_id)
+    return index < len(ids) and ids[index] == event_id
+
+
+class Inventory:
+    """The ids and manifests that a store holds, from which to tell whether it is a whole log."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.ids = array("q")
+        """Without the checkpoints."""
+        self.start: Checkpoint | None = None
+        """The checkpoint that the events begin with. Any other stands for events that are here too."""
+        self.last_token = 0
+        self._manifests: list[Manifest] = []
+        self.last_id = 0
+        self._starts_sealed = False
+
+    def note(self, event: CrudEvent) -> bool:
+        """Give it every event, in order. Returns whether the event belongs in the log."""
+        if event.id <= self.last_id:
+            raise InvalidRequest(
+                f"{self.source} gave event {event.id} after event {self.last_id}. "
+                "A store must give each event once, in order of id."
+            )
+        first, self.last_id = not self.last_id, event.id
+        self._starts_sealed |= first and bool(event.record and event.record.sealed)
+        self.note_manifest(event)
+        self.last_token = max(self.last_token, event.record.token if event.record else 0)
+        checkpoint = checkpoint_of(event)
+        if checkpoint is None:
+            self.ids.append(event.id)
+        elif first:
+            self.start = checkpoint
+        return first or checkpoint is None
+
+    def includes(self, event_id: int) -> bool:
+        return holds(self.ids, event_id) or event_id == _id(self.start)
+
+    def note_manifest(self, event: CrudEvent) -> None:
+        if manifest := manifest_of(event):
+            self._manifests.append(manifest)
+
+    def manifest(self) -> Manifest:
+        """Raises unless the tables can be rebuilt from the events noted."""
+        if not self.last_id:
+            raise InvalidRequest(f"{self.source} holds no events, so there is nothing to rebuild.")
+        self.check_extents()
+        manifests = sorted(self._manifests, key=lambda manifest: manifest.age)
+        if len({manifest.log_id for manifest in manifests}) > 1:
+            raise InvalidRequest(f"{self.source} mixes the logs of several databases. Keep one in each.")
+        newest = manifests[-1]
+        self._check_archives(newest.checkpoint)
+        for event_id in newest.baselines:
+            if not self.includes(event_id):
+                raise InvalidRequest(
+                    f"{self.source} lacks event {event_id}, the Baseline that a table is built from. "
+                    "Let the relay catch up, or add an export of the live log."
+                )
+        since_start = [each for each in manifests if _id(each.checkpoint) >= _id(self.start)]
+        manifest = combine(since_start or [newest])
+        if manifest.seals and not self._can_keep(manifest.seals, newest.checkpoint):
+            manifest.seals = None
+        return manifest
+
+    def _can_keep(self, seals: Seals, checkpoint: Checkpoint | None) -> bool:
+        """Not if they cover later events, as in an archive, or began after these events were pruned."""
+        return seals.last_id <= self.last_id and (checkpoint == self.start or self._starts_sealed)
+
+    def check_extents(self) -> None:
+        if self.last_id and not self._manifests:
+            raise InvalidRequest(
+                f"No event in {self.source} has the manifest, which describes the tables. Its first line "
+                "is missing, or it was not filled by `sidecar export` or `sidecar follow`."
+            )
+        for extent in [manifest.extent for manifest in self._manifests if manifest.extent]:
+            found = bisect_right(self.ids, extent.through) - bisect_right(self.ids, extent.after)
+            if found < extent.events:
+                raise InvalidRequest(
+                    f"{self.source} holds {found:,} of the {extent.events:,} events up to event "
+                    f"{extent.through}. It was cut short, lines were removed, or the consumer that filled "
+                    "it had begun elsewhere. Export the log again."
+                )
+
+    def _check_archives(self, checkpoint: Checkpoint | None) -> None:
+        if checkpoint is None:
+            return
+        found = bisect_right(self.ids, checkpoint.id) + (self.start.events if self.start else 0)
+        if found != checkpoint.events:
+            raise InvalidRequest(
+                f"{self.source} accounts for {found:,} of the {checkpoint.events:,} events that were pruned, "
+                f"up to event {checkpoint.id}. Use an export of the live log alone, or with every archive."
+            )
+
+
+def _id(checkpoint: Checkpoint | None) -> int:
+    return checkpoint.id if checkpoint else 0

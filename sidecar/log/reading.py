@@ -1,22 +1,35 @@
-"""Reading events from the log's own tables, in one snapshot and in bounded memory."""
+"""Reading events from the log's own tables, in one snapshot and in bounded memory.
+
+The whole log or a table is read in pages by id, and a row's history by the indexes on its key. Values
+go into the statements as quoted literals, because each must be planned for its own bounds.
+"""
 
 import json
-import secrets
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from datetime import datetime
+from typing import Any
 from weakref import WeakSet
 
 import psycopg
 from psycopg.sql import SQL as Text
 from psycopg.sql import Composable, Composed, Literal
 
+from sidecar.catalog.images import split_image
+from sidecar.database.cursors import streamed
 from sidecar.database.sessions import Connection, run, snapshot
-from sidecar.errors import InvalidRequest
-from sidecar.log.events import REQUEST_EVENTS, CrudEvent, RowChange
-from sidecar.log.layouts import LoggedTable, canonical_key, logged_table, logged_tables, read_layouts
-from sidecar.log.points import missing_event
-from sidecar.log.rows import Row, change_from_row, event_from_row
+from sidecar.errors import InvalidRequest, NotFound, SidecarError
+from sidecar.log.events import (
+    REQUEST_EVENTS,
+    ChangeRecord,
+    CrudEvent,
+    EventRecord,
+    Point,
+    RowChange,
+    parse_json,
+)
+from sidecar.log.keys import canonical_key
+from sidecar.log.layouts import LoggedTable, logged_table, logged_tables, read_layouts
 from sidecar.log.store import Entry, Selection
 from sidecar.sqlfile import statements_beside
 
@@ -29,15 +42,20 @@ INLINE_CHANGES = 50
 SMALL_TABLE = 5000
 """With fewer changes, listing a table's events beats asking each event whether it touched the table."""
 
+Row = Sequence[Any]
+Columns = Mapping[int, Sequence[str]]
+"""Each layout's columns, by its id."""
+
 
 def read_events(connection: Connection, selection: Selection) -> Generator[CrudEvent, None, None]:
-    """The connection stays in a transaction until the iterator ends or is closed."""
+    """Stream the selected events. The connection stays in a transaction until this ends or is closed."""
     with closing(read_entries(connection, selection)) as entries:
         for entry in entries:
             yield entry.whole(selection.max_changes)
 
 
 def read_event(connection: Connection, event_id: int, *, max_changes: int | None = None) -> CrudEvent:
+    """Return one event, or raise `NotFound`."""
     found = list(read_events(connection, Selection(since=event_id, until=event_id, max_changes=max_changes)))
     if not found:
         raise missing_event(connection, event_id)
@@ -47,24 +65,48 @@ def read_event(connection: Connection, event_id: int, *, max_changes: int | None
 def read_entries(
     connection: Connection, selection: Selection, ids: Sequence[int] | None = None, *, sealed: bool = False
 ) -> Generator[Entry, None, None]:
-    """With `max_changes`, an entry holds at least one change over that number if its event does."""
-    with snapshot(connection), closing(_Reader(connection, selection, ids)) as reader:
+    """Stream the selected events with their changes apart, and only those in `ids` if it is given.
+
+    With `max_changes`, an entry holds at least one change over that number if its event does.
+    `sealed` adds each event's part in the seals, for an export.
+    """
+    with snapshot(connection), closing(_EventReader(connection, selection, ids)) as reader:
         reader.parts["sealed"] = SQL["sealed"] if sealed else Text("NULL")
         for row in reader.row_history() if selection.key is not None else reader.pages():
             yield reader.entry(row)
 
 
-def stream(connection: Connection, query: str | Composable, size: int = 1000) -> Generator[Row, None, None]:
-    """A query's rows through a cursor, in the caller's transaction."""
-    text = query if isinstance(query, str) else query.as_string(connection)
-    with connection.cursor(f"sidecar_{secrets.token_hex(8)}", binary=True) as cursor:
-        cursor.execute(text.encode(connection.info.encoding))
-        while rows := cursor.fetchmany(size):
-            yield from rows
+def last_event_at(connection: Connection, point: Point) -> int:
+    """The id of the event named, or of the last one at or before the time. 0 if there was none by then."""
+    if isinstance(point, datetime):
+        if point.tzinfo is None:
+            raise InvalidRequest(f"The time {point} needs a time zone.")
+        return int(run(connection, "SELECT sidecar.last_event_at($1)", point).fetchall()[0][0])
+    if not run(
+        connection, "SELECT FROM sidecar.event WHERE id = $1::numeric::bigint", max(0, min(point, 2**62))
+    ).rowcount:
+        raise missing_event(connection, point)
+    return point
 
 
-class _Reader:
-    """Values go in as quoted literals: each statement must be planned for its own bounds."""
+def pruned_until(connection: Connection) -> int:
+    """The last id that was pruned, which the checkpoint now has. 0 if none was."""
+    return int(run(connection, SQL["pruned_until"].as_string()).fetchall()[0][0])
+
+
+def missing_event(connection: Connection, event_id: int) -> NotFound:
+    """Return the error for an id that no event has, which says whether it was pruned."""
+    if 0 < event_id <= (pruned := pruned_until(connection)):
+        return NotFound(
+            f"There is no event {event_id} any more: the events up to {pruned} were pruned to an archive."
+        )
+    earlier = run(connection, SQL["earlier"].as_string(), max(0, min(event_id, 2**62))).fetchall()[0][0]
+    nearest = "" if earlier is None else f" The nearest earlier one is {earlier}."
+    return NotFound(f"There is no event {event_id}.{nearest} `sidecar history` lists the events.")
+
+
+class _EventReader:
+    """The statements and cursors that read one selection."""
 
     def __init__(self, connection: Connection, selection: Selection, ids: Sequence[int] | None) -> None:
         self.connection, self.selection = connection, selection
@@ -129,7 +171,7 @@ class _Reader:
         limit = self.selection.limit
         where = self._where(self.selection.ids)
         query = SQL["row_history"].format(**self.parts, conditions=where, limit=limit and min(limit, 2**62))
-        return self._stream(query, FIRST_PAGE)
+        return self._stream(query)
 
     def entry(self, row: Row) -> Entry:
         found = json.loads(row[-1] or "[]")
@@ -160,9 +202,12 @@ class _Reader:
     def _fetch(self, query: Composed) -> list[Row]:
         return list(psycopg.Cursor(self.connection).execute(query, prepare=False, binary=True).fetchall())
 
-    def _stream(self, query: Composable, size: int = 500) -> Iterator[Row]:
-        rows = stream(self.connection, query, size)
-        self.cursors.add(rows)
+    def _stream(self, query: Composable) -> Iterator[Row]:
+        def fetch() -> Generator[Row, None, None]:
+            with streamed(self.connection, query.as_string(self.connection), binary=True) as found:
+                yield from found
+
+        self.cursors.add(rows := fetch())
         return rows
 
     def close(self) -> None:
@@ -182,3 +227,71 @@ def _conditions(selection: Selection) -> list[Composable]:
         "e.event_date <= {}": until if isinstance(until, datetime) else None,
     }
     return [Text(text).format(Literal(value)) for text, value in given.items() if value is not None]
+
+
+def event_from_row(
+    row: Row, names: Mapping[int, str], changes: tuple[RowChange, ...], *, with_record: bool
+) -> CrudEvent:
+    """Make an event from the `event_columns` and `sealed` of reading.sql."""
+    key, request_type = row[2], row[5]
+    token, xid, began, table_id, body, context, meta, idempotency_key, sealed = row[14:23]
+    record = None
+    if with_record:
+        record = EventRecord(
+            token=token,
+            xid=xid,
+            transaction_began=began,
+            table_id=table_id,
+            body=body,
+            context=context,
+            meta=meta,
+            idempotency_key=idempotency_key,
+            sealed=sealed,
+        )
+    return CrudEvent(
+        id=row[0],
+        event_type=row[1],
+        model=names.get(table_id),
+        model_id=key,
+        event_date=row[3],
+        rows_updated=row[4],
+        request_type=request_type,
+        request_body=parse_json(body),
+        user_auth_id=row[6],
+        user_auth_name=row[7],
+        remote_ip=row[8],
+        urn=None if request_type is None or key is None else f"urn:{request_type}:{key}",
+        ref_id=row[9],
+        ref_id_str=row[10],
+        meta=parse_json(meta),
+        request_version=row[11],
+        db_user=row[12],
+        transaction_id=row[13],
+        changes=changes,
+        record=record,
+    )
+
+
+def change_from_row(row: Row, names: Mapping[int, str], layouts: Columns, event_id: int) -> RowChange:
+    """Make a change from the `change_array` of reading.sql."""
+    position, table_id, layout_id, nested, key, old_key, old, new, masked_changed, drifted, erased = row
+    try:
+        columns = json.loads(drifted)["columns"] if drifted else layouts[layout_id]
+        return RowChange(
+            model=names[table_id],
+            model_id=key,
+            operation="TRUNCATE" if key is None else "DELETE" if not new else "UPDATE" if old else "INSERT",
+            old=old and dict(zip(columns, split_image(old), strict=True)),
+            new=new and dict(zip(columns, split_image(new), strict=True)),
+            old_model_id=old_key,
+            masked_changed=masked_changed or (),
+            erased=erased or (),
+            record=ChangeRecord(
+                position=position, table_id=table_id, layout_id=layout_id, nested=nested, drifted=drifted
+            ),
+        )
+    except (KeyError, ValueError):
+        raise SidecarError(
+            f"Change {position} of event {event_id} does not fit its table's layout, so the log was "
+            "edited. Run `sidecar verify`."
+        ) from None

@@ -56,3 +56,10 @@ SELECT {change_array}::text FROM (
     SELECT * FROM sidecar.change c WHERE c.token = {token} AND {scope}
     ORDER BY c.position LIMIT {changes}) c
 ORDER BY c.position;
+
+-- name: pruned_until
+SELECT coalesce(max(id), 0) FROM (SELECT * FROM sidecar.event ORDER BY id LIMIT 1) oldest
+WHERE event_type = 'Baseline' AND context::text LIKE '{"checkpoint"%';
+
+-- name: earlier
+SELECT max(id) FROM sidecar.event WHERE id < $1::bigint;

@@ -10,8 +10,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 from sidecar.catalog.values import to_text
 from sidecar.errors import InvalidRequest
-from sidecar.log.events import REQUEST_EVENTS, CrudEvent, RowChange
-from sidecar.log.points import Point
+from sidecar.log.events import REQUEST_EVENTS, CrudEvent, Point, RowChange
 
 
 class Entry(NamedTuple):
@@ -21,6 +20,7 @@ class Entry(NamedTuple):
     changes: Iterable[RowChange]
 
     def whole(self, max_changes: int | None = None) -> CrudEvent:
+        """Return the event with its changes in it, or with the first `max_changes` of them."""
         if max_changes is None and self.changes is self.head.changes:
             return self.head
         changes = tuple(islice(self.changes, None if max_changes is None else max_changes + 1))
@@ -34,22 +34,36 @@ def as_entries(events: Iterable[CrudEvent]) -> Iterator[Entry]:
 
 @dataclass(frozen=True)
 class Selection:
-    """The events that meet every condition given."""
+    """Which events to read: those that meet every condition given.
+
+    Args:
+        model: A table's name. Events then hold only their changes to that table.
+        key: A row's key (a tuple if it is composite), or its `model_id`. It needs `model`.
+        user: A user's id or name.
+        type: An event type or a request type.
+        since: The first id or time, included.
+        until: The last id or time, included.
+        requests_only: Leave out plain SQL, baselines and the other events that are not requests.
+        after: Only higher ids, for paging.
+        before: Only lower ids, for paging.
+        newest_first: Give the highest id first.
+        limit: The most events to give.
+        max_changes: The most changed rows to give with each event.
+
+    Raises:
+        InvalidRequest: A key has no table, a count is negative, a time has no zone, or a value is
+            of the wrong type.
+    """
 
     model: str | None = None
     key: object = None
-    """A row's key (a tuple if composite), or its `model_id`."""
     user: str | None = None
-    """A user's id or name."""
     type: str | None = None
-    """An event type or a request type."""
     since: Point | None = None
     until: Point | None = None
-    """Both include the id or the time that they name."""
     requests_only: bool = False
     after: int | None = None
     before: int | None = None
-    """Both exclude the id that they name: they are for paging."""
     newest_first: bool = False
     limit: int | None = None
     max_changes: int | None = None
@@ -78,7 +92,14 @@ class Selection:
         return range(min(first, _END), max(stop, 0))
 
     def apply(self, events: Iterable[CrudEvent]) -> Iterator[CrudEvent]:
-        """All of a store's `read` but the order: pass whole events, by id, downwards if `newest_first`."""
+        """Filter events in memory, which does all of a store's `read` but the sorting.
+
+        Args:
+            events: Whole events in order of id, downwards if `newest_first`.
+
+        Returns:
+            The selected events, cut down to the table or row and to `max_changes`.
+        """
         return apply_to_entries(self, as_entries(events))
 
 
@@ -87,13 +108,21 @@ _END = 2**63 - 1
 
 @runtime_checkable
 class EventStore(Protocol):
-    """Somewhere to keep events."""
+    """Somewhere to keep events. Any object with these two methods will do; see docs/stores.md."""
 
     def read(self, selection: Selection) -> Iterator[CrudEvent]:
-        """The selected events, in order of id."""
+        """Stream the selected events in order of id, downwards if `newest_first`.
+
+        Args:
+            selection: Which events. `Selection()` means all of them, whole.
+        """
 
     def append(self, events: Iterable[CrudEvent]) -> None:
-        """Stores each event whose id is new, durably. Ids may come in any order."""
+        """Store each event whose id is new, durably, and skip the others.
+
+        Args:
+            events: Whole events of one log, in any order.
+        """
 
 
 def apply_to_entries(selection: Selection, entries: Iterable[Entry]) -> Iterator[CrudEvent]:

@@ -11,7 +11,7 @@ import psycopg
 import pytest
 
 import sidecar as sc
-from sidecar.evidence import archives, pruning, seals
+from sidecar.evidence import pruning, seals
 from sidecar.evidence.seals import check_chain
 from tests.evidence.people import (
     PERSON,
@@ -138,6 +138,16 @@ def test_a_checkpoint_equals_a_copy_taken_at_its_event(app, db, tmp_path, seed):
         checkpoint_id = app.prune(before, tmp_path / f"{before}.jsonl").checkpoint_id
         assert checkpoint_images(db, checkpoint_id) == copies[checkpoint_id]
     assert_sound(app, anchor)
+
+
+def test_a_checkpoint_keeps_all_the_rows_that_share_a_key(app, db, archive):
+    db.execute("ALTER TABLE person DROP CONSTRAINT person_pkey")
+    app.track("person", key=["id"])
+    app.baseline("person")
+    write(db, "INSERT INTO person VALUES (1, 'Ann'), (1, 'Bo')")
+    write(db, "INSERT INTO person VALUES (1, 'Cy'), (2, 'Di')")
+    write(db, "DELETE FROM person WHERE name = 'Bo'")
+    assert checkpoint_images(db, app.prune(datetime.now(UTC), archive).checkpoint_id) == live_images(db)
 
 
 def test_a_row_written_and_unwritten_in_one_request(app, db, archive):
@@ -323,7 +333,7 @@ def test_bad_archives_and_points_lose_nothing(app, db, archive, tmp_path, monkey
         raise OSError(28, "No space left on device")
 
     for fsync, message in [(damaging, "checksum"), (full, "No space left")]:
-        monkeypatch.setattr(archives.os, "fsync", fsync)
+        monkeypatch.setattr(pruning.os, "fsync", fsync)
         with pytest.raises(sc.SidecarError, match=message):
             app.prune(4, tmp_path / "new")
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == files

@@ -11,7 +11,7 @@ from psycopg.conninfo import make_conninfo
 
 from sidecar.commands import run as sidecar_command
 from sidecar.errors import InvalidRequest, NotFound
-from sidecar.history.states import as_of
+from sidecar.history.past import as_of
 from tests.support.cluster import Cluster
 from tests.support.past import clock, suppressed, tracked, write
 

@@ -8,7 +8,7 @@ import pytest
 import sidecar as sc
 from sidecar.errors import Conflict, NotFound
 from sidecar.history.blame import blame
-from sidecar.history.states import as_of
+from sidecar.history.past import as_of
 from tests.support.past import clock, suppressed, tracked, write
 
 ITEM = "CREATE TABLE item (id int PRIMARY KEY, a text, b text)"

@@ -8,7 +8,7 @@ import pytest
 
 import sidecar as sc
 from sidecar import Selection, commands
-from sidecar.log import lines
+from sidecar.log import jsonl
 from sidecar.log.export import export
 from sidecar.log.jsonl import check_file
 from sidecar.log.reading import read_events
@@ -59,7 +59,7 @@ def test_streams_get_the_same_utf8(source, path):
 
 @pytest.mark.parametrize("chunk", [40, 257, 1000])
 def test_a_line_longer_than_a_chunk(source, path, monkeypatch, chunk):
-    monkeypatch.setattr(lines, "CHUNK", chunk)
+    monkeypatch.setattr(jsonl, "CHUNK", chunk)
     assert events(path) == list(read_events(source, Selection()))
 
 

@@ -12,10 +12,9 @@ import pytest
 from psycopg.conninfo import make_conninfo
 
 import sidecar as sc
+import sidecar.log.follow
 from sidecar import commands
-from sidecar.log import consumers
-from sidecar.log.consumers import consumer_positions
-from sidecar.log.follow import drop_consumer, follow, relay
+from sidecar.log.follow import consumer_positions, drop_consumer, follow, relay
 from sidecar.log.reading import read_events
 from sidecar.log.transfer import load_log
 from tests.support import CHECKOUT, logs
@@ -94,7 +93,7 @@ def test_a_late_commit_is_delivered_and_holds_up_nothing(db, session):
 
 
 def test_a_late_transaction_larger_than_a_batch(db, session, monkeypatch):
-    monkeypatch.setattr(consumers, "BATCH", 3)
+    monkeypatch.setattr(sidecar.log.follow, "BATCH", 3)
     slow = session()
     for key in range(10):
         add(slow, 100 + key)

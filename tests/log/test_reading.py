@@ -9,9 +9,8 @@ import pytest
 import sidecar as sc
 from sidecar import Selection
 from sidecar.log import reading
-from sidecar.log.points import last_event_at
-from sidecar.log.reading import read_event, read_events
-from sidecar.log.rows import CHANGE_COLUMNS, EVENT_COLUMNS
+from sidecar.log.postgres import CHANGE_COLUMNS, EVENT_COLUMNS
+from sidecar.log.reading import last_event_at, read_event, read_events
 from tests.support import logs
 from tests.support.logs import connected, event_ids
 

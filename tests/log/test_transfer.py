@@ -10,7 +10,7 @@ import sidecar as sc
 from sidecar.evidence.erasure import erase
 from sidecar.evidence.pruning import prune
 from sidecar.evidence.seals import check_chain, seal
-from sidecar.log import loading, transfer
+from sidecar.log import postgres, transfer
 from sidecar.log.export import export
 from sidecar.log.follow import relay
 from sidecar.log.transfer import copy_log, load_log
@@ -31,7 +31,7 @@ def target(make_database):
 @pytest.fixture(params=["copy", "load"])
 def bring(request, db, tmp_path, monkeypatch):
     monkeypatch.setattr(transfer, "COPY_BATCH", 3)
-    monkeypatch.setattr(loading, "BATCH_EVENTS", 3)
+    monkeypatch.setattr(postgres, "BATCH_EVENTS", 3)
 
     def bring(target, tables=None, **options):
         if request.param == "load":
