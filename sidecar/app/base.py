@@ -8,8 +8,7 @@ from sidecar.app.twins import in_thread_twin
 from sidecar.database.sessions import Connection
 from sidecar.errors import InvalidRequest, SetupError
 from sidecar.pipeline.context import CrudContext
-from sidecar.pipeline.databases import Database
-from sidecar.pipeline.engine import DEFAULT, Engine
+from sidecar.pipeline.engine import DEFAULT, Database, Engine
 from sidecar.requests.base import Model, Request
 from sidecar.requests.declaration import table_of
 from sidecar.requests.rules import User
@@ -19,6 +18,8 @@ ModelRef = type[Model] | str
 
 
 class Base:
+    """The part of `App` that all its groups of methods share."""
+
     def __init__(
         self,
         dsn: str | None = None,
@@ -43,17 +44,41 @@ class Base:
             self._engine.add_request(request_type)
 
     def request_filter(self, function: F) -> F:
-        """Registers `function(ctx)`, which runs before every request and query, and again at replay."""
+        """Register `function(ctx)`, which runs before every request and query, and again at replay.
+
+        Args:
+            function: A `def` or an `async def`. It may change `ctx.request`, or raise to refuse it.
+
+        Returns:
+            The function, so that this can be a decorator.
+        """
         self._engine.request_filters.append(function)
         return function
 
     def event_filter(self, function: F) -> F:
-        """Registers `function(event, ctx)`, which returns the event to record, or None to record none."""
+        """Register `function(event, ctx)`, which runs after each request's writes and before its commit.
+
+        Args:
+            function: A `def` or an `async def`. It returns the event, or a copy with another `ref_id`,
+                `ref_id_str`, `meta` or `remote_ip`, or None to write without recording.
+
+        Returns:
+            The function, so that this can be a decorator.
+        """
         self._engine.event_filters.append(function)
         return function
 
     def handler(self, request_type: type[Request[Any]]) -> Callable[[F], F]:
-        """Registers `function(request, ctx)`, which runs in place of this type's generated SQL."""
+        """Give a decorator that registers `function(request, ctx)`, to run in place of the generated SQL.
+
+        All that the function writes through `ctx` is one event. It may be a `def` or an `async def`.
+
+        Args:
+            request_type: The type to handle, which the app need not know yet.
+
+        Raises:
+            SetupError: The type is a query, or has a handler already.
+        """
 
         def register(function: F) -> F:
             declaration = self._engine.add_request(request_type)
@@ -66,7 +91,7 @@ class Base:
         return register
 
     def close(self) -> None:
-        """Closes the idle connections. The app connects again if it is used again."""
+        """Close the idle connections. The app connects again if it is used again."""
         for database in self._engine.databases.values():
             database.pool.close()
 

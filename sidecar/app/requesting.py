@@ -13,13 +13,13 @@ from sidecar.database.steps import Steps
 from sidecar.database.wire import AnyConnection
 from sidecar.errors import Forbidden, InvalidRequest, NotFound, SetupError
 from sidecar.pipeline.batches import Batch
-from sidecar.pipeline.context import CrudContext
-from sidecar.pipeline.executing import execute, is_discreet
+from sidecar.pipeline.calls import RequestState
+from sidecar.pipeline.execution import execute
 from sidecar.pipeline.live import LiveCall
+from sidecar.pipeline.queries import run_query
 from sidecar.pipeline.results import Page, QueryOptions, Result
 from sidecar.requests.base import Query, Request
-from sidecar.requests.declaration import declaration_of
-from sidecar.requests.generated import BASES, type_name
+from sidecar.requests.declaration import BASES, declaration_of, type_name
 from sidecar.requests.rules import User
 
 M = TypeVar("M")
@@ -46,18 +46,41 @@ class _QueryCall(_Caller, QueryOptions, total=False):
 
 
 class Requesting(Base):
+    """The methods of `App` that run requests and queries."""
+
     def execute(
         self, request: Request[M], *, conn: Connection | None = None, **options: Unpack[_ExecuteOptions]
     ) -> Result[M]:
-        """Runs one request, and records its event in the same transaction: `conn`'s, if that is given."""
+        """Run one request, and record its event in the same transaction.
+
+        Args:
+            request: A Create, Update, Patch, Delete or Save.
+            conn: A psycopg connection to use in place of the app's. The request joins its transaction.
+            **options: `user`, `remote_ip` and `meta` say who asked, and go into the event. `items` starts
+                `ctx.items`. `connection` names one of the app's databases. With an `idempotency_key`, a
+                repeated request returns the first one's result. `on_commit` is given each after-commit hook,
+                to run when `conn` has committed.
+
+        Raises:
+            InvalidRequest: A value does not fit its column or breaks a check.
+            NotFound: There is no row to update.
+            Conflict: The write clashes with a constraint, a newer version of the row or another transaction.
+            Forbidden: The user or the database role may not do this.
+            SetupError: The app does not know the type, or the type does not match its table.
+            Unavailable: The database could not be reached, and nothing was written.
+            OutcomeUnknown: The connection broke while the request was committing.
+        """
         with SyncRunner(conn) as runner:
-            return runner.run(execute(LiveCall(self._engine, runner, **options), request))
+            call = LiveCall(self._engine, runner, **options)
+            return runner.run(call.run(execute(call, request)))
 
     async def execute_async(
         self, request: Request[M], *, conn: AnyConnection | None = None, **options: Unpack[_ExecuteOptions]
     ) -> Result[M]:
+        """As `execute`, without blocking the event loop. `conn` is an AsyncConnection."""
         with AsyncRunner(conn) as runner:
-            return await runner.run_async(execute(LiveCall(self._engine, runner, **options), request))
+            call = LiveCall(self._engine, runner, **options)
+            return await runner.run_async(call.run(execute(call, request)))
 
     def execute_many(
         self,
@@ -66,7 +89,16 @@ class Requesting(Base):
         conn: Connection | None = None,
         **options: Unpack[_BatchOptions],
     ) -> list[Result[Any]]:
-        """All or nothing, with one event each. An error's `item` is the index of the request that failed."""
+        """Run requests in order, all or nothing, with one event each.
+
+        Args:
+            requests: Of any types, for one database.
+            conn: As for `execute`.
+            **options: As for `execute`, but for `idempotency_key`.
+
+        Raises:
+            SidecarError: As `execute` does. Its `item` is the index of the request that failed.
+        """
         with SyncRunner(conn) as runner:
             return runner.run(self._many(runner, requests, options))
 
@@ -77,23 +109,52 @@ class Requesting(Base):
         conn: AnyConnection | None = None,
         **options: Unpack[_BatchOptions],
     ) -> list[Result[Any]]:
+        """As `execute_many`, without blocking the event loop. `conn` is an AsyncConnection."""
         with AsyncRunner(conn) as runner:
             return await runner.run_async(self._many(runner, requests, options))
 
     def query(
         self, request: Query[M], *, conn: Connection | None = None, **options: Unpack[_QueryCall]
     ) -> Page[M]:
+        """Find the rows that match a query. It records nothing.
+
+        Args:
+            request: The query, whose fields are its filters.
+            conn: As for `execute`.
+            **options: `skip` and `take` choose a page, and `order_by` names fields, with `-` to descend.
+                `fields` and `distinct` narrow the rows. `total` and `aggregates`, such as `"sum(cost)"`,
+                cover all that match. `user`, `remote_ip`, `items` and `connection` are as for `execute`.
+
+        Raises:
+            InvalidRequest: A filter's value or an option cannot be used.
+            Forbidden: The user or the database role may not do this.
+            SetupError: The app does not know the type, or a row does not fit its model.
+            Unavailable: The database could not be reached.
+        """
         with SyncRunner(conn) as runner:
             return runner.run(self._query(runner, request, dict(options)))
 
     async def query_async(
         self, request: Query[M], *, conn: AnyConnection | None = None, **options: Unpack[_QueryCall]
     ) -> Page[M]:
+        """As `query`, without blocking the event loop. `conn` is an AsyncConnection."""
         with AsyncRunner(conn) as runner:
             return await runner.run_async(self._query(runner, request, dict(options)))
 
     def request_type(self, name: str, *, connection: str | None = None) -> type[Request[Any]]:
-        """A declared or generated type. The latter is read from the catalog, so keep it for reuse."""
+        """Find a request type: a declared one, or one generated for a tracked table that has no model.
+
+        A generated type is read from the catalog each time, so keep it for reuse.
+
+        Args:
+            name: Such as `CreateBooking`.
+            connection: The database whose tables to look at.
+
+        Raises:
+            NotFound: No type has this name.
+            Forbidden: Its table has a model, so only declared types reach it.
+            SetupError: The name fits two tables.
+        """
         if name in self._engine.declared:
             return self._engine.declared[name].request_type
         database = self._chosen(None, connection).name
@@ -112,7 +173,11 @@ class Requesting(Base):
         return self._engine.generated(*named[0])
 
     def request_types(self, *, connection: str | None = None) -> dict[str, type[Request[Any]]]:
-        """The declared types, then those generated for the tracked tables that have no model."""
+        """List the request types by name: the declared ones, then those of tracked tables with no model.
+
+        Args:
+            connection: The database whose tables to look at.
+        """
         engine, database = self._engine, self._chosen(None, connection).name
         types = {name: declaration.request_type for name, declaration in engine.declared.items()}
         generated = self._generated(connection)
@@ -138,22 +203,15 @@ class Requesting(Base):
         if isinstance(requests, Request):
             raise InvalidRequest("execute_many takes a list of requests. For one, use execute.")
         results: list[Result[Any]] = []
-        yield from Batch(LiveCall(self._engine, runner, **options), results.append).run(requests)
+        call = LiveCall(self._engine, runner, **options)
+        yield from call.run(Batch(call, results.append).run(requests))
         return results
 
     def _query(self, runner: Runner, request: Query[M], options: dict[str, Any]) -> Steps[Page[M]]:
-        from sidecar.pipeline.querying import run_query
-
         caller = {name: options.pop(name) for name in _Caller.__optional_keys__ & options.keys()}
         call = LiveCall(self._engine, runner, **caller)
-        ctx = CrudContext(call, self._engine.declaration(request), request)
-
-        def steps() -> Steps[Page[M]]:
-            page: Page[M] = yield from run_query(ctx, cast(QueryOptions, options))
-            yield from call.finish()
-            return page
-
-        return call.guarded(steps(), lambda: is_discreet(ctx))
+        state = RequestState(call, self._engine.declaration(request), request)
+        return call.run(run_query(state, cast(QueryOptions, options)))
 
     def _import(
         self,
@@ -176,13 +234,14 @@ class Requesting(Base):
             if count % 500 == 0:
                 progress("Importing", count, None)
 
-        def last() -> Steps[None]:
-            assert call.transaction is not None
-            for name in {declaration_of(kind).table for kind in types}:
-                yield from call.transaction.send()
-                yield from advance_sequences(call.transaction.pool, name)
+        def steps(call: LiveCall) -> Steps[None]:
+            yield from Batch(call, deliver).run(noted())
+            if transaction := call.transaction:
+                yield from transaction.send()
+                for name in {declaration_of(kind).table for kind in types}:
+                    yield from advance_sequences(transaction.pool, name)
 
         with SyncRunner() as runner:
             call = LiveCall(self._engine, runner, **options)
-            runner.run(Batch(call, deliver).run(noted(), last))
+            runner.run(call.run(steps(call)))
         return count

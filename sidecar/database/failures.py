@@ -27,6 +27,7 @@ _BY_STATE: dict[str, type[errors.SidecarError]] = {
 
 
 def unreachable(error: psycopg.Error) -> errors.SidecarError:
+    """The error for a connection that could not be made."""
     if isinstance(error, psycopg.ProgrammingError):
         # libpq quotes the part that it could not read, which may be the password.
         return errors.SetupError(
@@ -34,6 +35,14 @@ def unreachable(error: psycopg.Error) -> errors.SidecarError:
             "or as key=value pairs."
         )
     return errors.Unavailable(f"Cannot connect to the database: {' '.join(str(error).split())}")
+
+
+def outcome_unknown() -> errors.SidecarError:
+    """The error for a connection that broke while a request was committing."""
+    return errors.OutcomeUnknown(
+        "The connection broke after the request was sent, so it may or may not have committed. "
+        "Look in the history, or give requests an idempotency_key so that a retry is safe."
+    )
 
 
 def is_lost_connection(error: psycopg.Error) -> bool:
@@ -49,8 +58,26 @@ def _is_about_the_log(message: str) -> bool:
     return bool(re.fullmatch(f"permission denied for (table|view) ({names})", message))
 
 
-def translate(error: psycopg.Error, *, subject: str = "", discreet: bool = False) -> errors.SidecarError:
-    """`discreet` leaves out the parts of the server's error that can quote values."""
+def translate(error: psycopg.Error, *, subject: str = "", redact: bool = False) -> errors.SidecarError:
+    """Make a SidecarError that says what to do about a driver's error.
+
+    The message starts with `subject`. `redact` leaves out the parts that can quote a secret value.
+    """
+    return with_sqlstate(_translated(error, subject, redact), error)
+
+
+def with_sqlstate(failure: errors.SidecarError, error: psycopg.Error) -> errors.SidecarError:
+    """Note the server's code on `failure`, whose `__cause__` may be withheld for quoting a secret."""
+    vars(failure)["_sqlstate"] = error.sqlstate
+    return failure
+
+
+def sqlstate_of(failure: BaseException) -> str:
+    """The server's code behind a SidecarError, or "" if it did not come from the server."""
+    return vars(failure).get("_sqlstate") or ""
+
+
+def _translated(error: psycopg.Error, subject: str, redact: bool) -> errors.SidecarError:
     state, diag = error.sqlstate or "", error.diag
     message = diag.message_primary or " ".join(str(error).split())
     if is_lost_connection(error):
@@ -77,9 +104,9 @@ def translate(error: psycopg.Error, *, subject: str = "", discreet: bool = False
             "An earlier statement failed, so this transaction can only be rolled back. "
             "To go on after a failure, set a savepoint first."
         )
-    if discreet and state.startswith("22"):
+    if redact and state.startswith("22"):
         message = re.sub('".*"', '"[masked]"', message, flags=re.DOTALL)
-    if diag.message_detail and not discreet and not diag.message_detail.startswith("Failing row"):
+    if diag.message_detail and not redact and not diag.message_detail.startswith("Failing row"):
         message += f". {diag.message_detail.rstrip('.')}"
     kind = _BY_STATE.get(state) or _BY_STATE.get(state[:2], errors.SidecarError)
     return kind(f"{subject}{': ' if subject else ''}{message}. {diag.message_hint or ''}".rstrip())

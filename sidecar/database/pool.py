@@ -15,7 +15,7 @@ from typing import Any, cast
 import psycopg
 
 from sidecar.database.failures import translated, unreachable
-from sidecar.database.wire import Link
+from sidecar.database.wire import WireConnection
 from sidecar.errors import Unavailable
 
 _WAIT_SECONDS = 30
@@ -25,11 +25,13 @@ _GREETING = "SELECT pg_catalog.pg_backend_pid(), pg_catalog.set_config('DateStyl
 
 
 class Pool:
+    """Up to `size` connections for threads, and as many for each event loop."""
+
     def __init__(self, find_dsn: Callable[[], str], size: int) -> None:
         self._find_dsn = find_dsn
         self._size = size
-        self._idle: list[Link] = []
-        self._idle_async: list[Link] = []
+        self._idle: list[WireConnection] = []
+        self._idle_async: list[WireConnection] = []
         self._start_afresh()
         weakref.finalize(self, _close_all, self._idle, self._idle_async, self._process)
 
@@ -39,10 +41,10 @@ class Pool:
         self._idle.clear()
         self._idle_async.clear()
         self._process = os.getpid()
-        self._turns: queue.SimpleQueue[None] = queue.SimpleQueue()
-        self._loop_turns: dict[asyncio.AbstractEventLoop, asyncio.Semaphore] = {}
+        self._slots: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._loop_slots: dict[asyncio.AbstractEventLoop, asyncio.Semaphore] = {}
         for _ in range(self._size):
-            self._turns.put(None)
+            self._slots.put(None)
 
     def connect(self) -> psycopg.Connection[Any]:
         """A connection of the caller's own, in autocommit mode, for long work."""
@@ -56,74 +58,76 @@ class Pool:
     def connection(self) -> Iterator[psycopg.Connection[Any]]:
         """A pooled connection in autocommit mode. Leave no setting or temporary table on it."""
         with translated():
-            link = self.take()
+            wire = self.take()
             try:
-                yield cast("psycopg.Connection[Any]", link.connection)
+                yield cast("psycopg.Connection[Any]", wire.connection)
             finally:
-                self.give_back(link)
+                self.give_back(wire)
 
-    def take(self) -> Link:
+    def take(self) -> WireConnection:
         if self._process != os.getpid():
             self._start_afresh()
         try:
-            self._turns.get(timeout=_WAIT_SECONDS)
+            self._slots.get(timeout=_WAIT_SECONDS)
         except queue.Empty:
             raise self._exhausted() from None
         try:
-            if link := _living(self._idle):
-                return link
+            if wire := _living(self._idle):
+                return wire
             connection = self.connect()
-            return _link(connection, connection.execute(_GREETING).fetchone())
+            return _wrapped(connection, connection.execute(_GREETING).fetchone())
         except BaseException:
-            self._turns.put(None)
+            self._slots.put(None)
             raise
 
-    def give_back(self, link: Link) -> None:
-        _keep(link, self._idle)
-        self._turns.put(None)
+    def give_back(self, wire: WireConnection) -> None:
+        _keep(wire, self._idle)
+        self._slots.put(None)
 
-    async def take_async(self) -> Link:
+    async def take_async(self) -> WireConnection:
         if self._process != os.getpid():
             self._start_afresh()
-        turns = self._turns_of_this_loop()
+        slots = self._slots_of_this_loop()
         try:
-            async with asyncio.timeout(_WAIT_SECONDS) if turns.locked() else nullcontext():
-                await turns.acquire()
+            async with asyncio.timeout(_WAIT_SECONDS) if slots.locked() else nullcontext():
+                await slots.acquire()
         except TimeoutError:
             raise self._exhausted() from None
         try:
-            return _living(self._idle_async) or await self._connect_async()
+            wire = _living(self._idle_async) or await self._connect_async()
         except BaseException:
-            turns.release()
+            slots.release()
             raise
+        wire.connection.lock = asyncio.Lock()  # A lock that was ever waited for belongs to that loop.
+        return wire
 
-    def give_back_async(self, link: Link) -> None:
-        _keep(link, self._idle_async)
-        self._turns_of_this_loop().release()
+    def give_back_async(self, wire: WireConnection) -> None:
+        _keep(wire, self._idle_async)
+        self._slots_of_this_loop().release()
 
     def close(self) -> None:
         """Closes the idle connections. The pool connects again if it is used again."""
         _close_all(self._idle, self._idle_async, self._process)
 
-    async def _connect_async(self) -> Link:
+    async def _connect_async(self) -> WireConnection:
         dsn = await asyncio.to_thread(self._find_dsn)
         try:
             connection = await psycopg.AsyncConnection.connect(dsn, **_OPTIONS)
         except psycopg.Error as error:
             raise unreachable(error) from None
         try:
-            return _link(connection, await (await connection.execute(_GREETING)).fetchone())
+            return _wrapped(connection, await (await connection.execute(_GREETING)).fetchone())
         except BaseException:
             connection.pgconn.finish()
             raise
 
-    def _turns_of_this_loop(self) -> asyncio.Semaphore:
+    def _slots_of_this_loop(self) -> asyncio.Semaphore:
         loop = asyncio.get_running_loop()
-        if loop not in self._loop_turns:
-            for ended in [other for other in list(self._loop_turns) if other.is_closed()]:
-                self._loop_turns.pop(ended, None)
-            self._loop_turns[loop] = asyncio.Semaphore(self._size)
-        return self._loop_turns[loop]
+        if loop not in self._loop_slots:
+            for ended in [other for other in list(self._loop_slots) if other.is_closed()]:
+                self._loop_slots.pop(ended, None)
+            self._loop_slots[loop] = asyncio.Semaphore(self._size)
+        return self._loop_slots[loop]
 
     def _exhausted(self) -> Unavailable:
         return Unavailable(
@@ -132,36 +136,38 @@ class Pool:
         )
 
 
-_inherited: list[Link] = []
+_inherited: list[WireConnection] = []
 
 
-def _link(connection: psycopg.Connection[Any] | psycopg.AsyncConnection[Any], process: Any) -> Link:
+def _wrapped(
+    connection: psycopg.Connection[Any] | psycopg.AsyncConnection[Any], process: Any
+) -> WireConnection:
     # A pooler such as PgBouncer makes up the process id, and may not carry prepared statements.
-    return Link(connection, may_prepare=process[0] == connection.info.backend_pid)
+    return WireConnection(connection, may_prepare=process[0] == connection.info.backend_pid)
 
 
-def _living(idle: list[Link]) -> Link | None:
+def _living(idle: list[WireConnection]) -> WireConnection | None:
     while True:
         try:
-            link = idle.pop()
+            wire = idle.pop()
         except IndexError:
             return None
-        if not link.has_been_dropped():
-            return link
-        link.close()
+        if not wire.has_been_dropped():
+            return wire
+        wire.close()
 
 
-def _keep(link: Link, idle: list[Link]) -> None:
-    if link.idle and not link.pgconn.pipeline_status:
-        idle.append(link)
+def _keep(wire: WireConnection, idle: list[WireConnection]) -> None:
+    if wire.idle and not (wire.unfinished or wire.pgconn.pipeline_status):
+        idle.append(wire)
     else:
-        link.close()
+        wire.close()
 
 
-def _close_all(idle: list[Link], idle_async: list[Link], process: int) -> None:
-    for links in (idle, idle_async):
-        while process == os.getpid() and (link := _living(links)):
-            link.close()
+def _close_all(idle: list[WireConnection], idle_async: list[WireConnection], process: int) -> None:
+    for wires in (idle, idle_async):
+        while process == os.getpid() and (wire := _living(wires)):
+            wire.close()
 
 
 BORROWED = Pool(str, 0)

@@ -4,32 +4,43 @@ import asyncio
 import contextvars
 import inspect
 import os
+import sys
 import threading
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self, TypeVar, cast
+from contextlib import suppress
+from importlib import import_module
+from typing import Any, Self, TypeVar
 
 import psycopg
 from psycopg.rows import tuple_row
 
 from sidecar.database.pool import Pool
-from sidecar.database.steps import Connect, Invoke, RunUserSql, Send, Steps
-from sidecar.database.wire import AnyConnection, Link, Reply
+from sidecar.database.steps import Acquire, Connect, Invoke, Lock, RunUserSql, Send, Step, Steps
+from sidecar.database.wire import AnyConnection, Reply, WireConnection
 from sidecar.errors import SetupError
 
 T = TypeVar("T")
 CALLERS_LOOP = contextvars.ContextVar[asyncio.AbstractEventLoop | None]("callers_loop", default=None)
 """Set while an async caller waits for sync work in a thread. The app's coroutines run on that loop."""
+_CANCELS, _SECONDS_A_CANCEL = 5, 1.0
+"""A cancel that arrives between two statements is lost, so an interrupted round trip gets several."""
+_reserved: dict[int, object] = {}
+"""The runner that is writing on each borrowed connection, by the connection's id."""
 
 
 class Runner(ABC):
-    """Filters and handlers get both entry points, whichever runner called them."""
+    """Carries out the steps of one call, on pooled connections or on the `borrowed` one of its caller.
+
+    Both kinds have both entry points, since a filter or handler may be `def` or `async def` under either.
+    """
 
     def __init__(self, borrowed: AnyConnection | None = None) -> None:
         self.borrowed = borrowed
-        self._links: dict[Pool, Link] = {}
+        self._wires: dict[Pool, WireConnection] = {}
+        self._released = False
 
     @abstractmethod
     def run(self, steps: Steps[T]) -> T: ...
@@ -38,30 +49,53 @@ class Runner(ABC):
         return self.run(steps)
 
     @abstractmethod
-    def release(self, *_: object) -> None:
-        """Gives the call's connections back to their pools."""
+    def new_lock(self) -> Lock:
+        """A lock that this runner can `Acquire`."""
 
-    def _borrow(self, pool: Pool, kind: type[AnyConnection]) -> Link:
+    @abstractmethod
+    def _give_back(self, pool: Pool, wire: WireConnection) -> None: ...
+
+    def reserve(self) -> None:
+        """Keep other requests off the borrowed connection, where each would get the other's user."""
+        if _reserved.setdefault(id(self.borrowed), self) is not self:
+            raise SetupError(
+                "conn is in use by another request. Run them one at a time, or inside a handler use ctx."
+            )
+
+    def release(self, *_: object) -> None:
+        """Give the connections back. No step reaches the database after this."""
+        self._released = True
+        while self._wires:
+            pool, wire = self._wires.popitem()
+            if self.borrowed is None:
+                self._give_back(pool, wire)
+            elif wire.unfinished:  # The rollback was interrupted. Closing is the only other way to undo.
+                wire.close()
+        if self.borrowed is not None and _reserved.get(id(self.borrowed)) is self:
+            del _reserved[id(self.borrowed)]
+
+    def __enter__(self) -> Self:
+        return self
+
+    __exit__ = release
+
+    def _keep(self, pool: Pool, wire: WireConnection) -> WireConnection:
+        self._wires[pool] = wire
+        if self._released:
+            self.release()
+            raise SetupError("This request has ended, so it cannot reach the database.")
+        return wire
+
+    def _borrow(self, kind: type[AnyConnection]) -> WireConnection:
         connection = self.borrowed
         if not isinstance(connection, kind):
             raise SetupError(f"conn must be a psycopg.{kind.__name__} here, not {type(connection).__name__}.")
         if connection.closed or connection.pgconn.pipeline_status:
             raise SetupError("conn must be open, and not in pipeline mode.")
-        link = self._links[pool] = Link(connection, may_prepare=False)
-        return link
+        return WireConnection(connection, may_prepare=False)
 
 
 class SyncRunner(Runner):
-    def __enter__(self) -> Self:
-        return self
-
-    def release(self, *_: object) -> None:
-        while self._links and self.borrowed is None:
-            pool, link = self._links.popitem()
-            pool.give_back(link)
-
-    __exit__ = release
-
     def run(self, steps: Steps[T]) -> T:
         try:
             step = next(steps)
@@ -73,40 +107,68 @@ class SyncRunner(Runner):
                 else:
                     step = steps.send(outcome)
         except StopIteration as stop:
-            return cast(T, stop.value)
+            return stop.value  # type: ignore[no-any-return]
 
-    def _perform(self, step: Send | Connect | RunUserSql | Invoke) -> Any:
-        if isinstance(step, Invoke):
-            return self.invoke(step.function, *step.args)
-        link = self._links.get(step.pool) or self._connect(step.pool)
-        connection: psycopg.Connection[Any] = link.connection  # type: ignore[assignment]
-        if isinstance(step, Send):
-            with connection.lock:
-                return connection.wait(link.exchange(step.statements))
-        if isinstance(step, Connect):
-            return link
-        with psycopg.Cursor(connection, row_factory=tuple_row) as cursor:
-            cursor.execute(step.query, step.params)
-            return _reply(cursor, cursor.fetchall() if cursor.description is not None else [])
+    def new_lock(self) -> Lock:
+        return threading.Lock()
 
     def invoke(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Call a `def` or an `async def`, and wait for its result."""
         outcome = function(*args)
         if not inspect.isawaitable(outcome):
             return outcome
-        if (loop := CALLERS_LOOP.get()) and _running_loop() is None:
+        if _running_loop() is not None:
+            return _in_native_thread(_own_loop.run, _awaited(outcome))
+        if loop := CALLERS_LOOP.get():
             return asyncio.run_coroutine_threadsafe(_on_callers_loop(outcome), loop).result()
-        if _running_loop() is None:
-            return _own_loop.run(_awaited(outcome))
-        return _threads().submit(contextvars.copy_context().run, _own_loop.run, _awaited(outcome)).result()
+        return _own_loop.run(_awaited(outcome))
 
-    def _connect(self, pool: Pool) -> Link:
+    def _perform(self, step: Step) -> Any:
+        if isinstance(step, Invoke):
+            return self.invoke(step.function, *step.args)
+        if isinstance(step, Acquire):
+            return step.lock.acquire()
+        wire = self._wires.get(step.pool) or self._connect(step.pool)
+        if isinstance(step, Connect):
+            return wire
+        connection: psycopg.Connection[Any] = wire.connection  # type: ignore[assignment]
+        try:
+            if isinstance(step, Send):
+                with connection.lock:
+                    return connection.wait(wire.exchange(step.statements))
+            with psycopg.Cursor(connection, row_factory=tuple_row) as cursor:
+                cursor.execute(step.query, step.params)
+                return _reply(cursor, cursor.fetchall() if cursor.description is not None else [])
+        except BaseException:
+            if wire.busy:
+                self._stop_statement(wire, connection)
+            raise
+
+    def _stop_statement(self, wire: WireConnection, connection: psycopg.Connection[Any]) -> None:
+        """After an exception from a signal handler or gevent, leave the connection usable or closed."""
+        with connection.lock:
+            try:
+                for _ in range(_CANCELS):
+                    if wire.busy:
+                        with suppress(psycopg.Error):
+                            connection.cancel_safe(timeout=_SECONDS_A_CANCEL)
+                            connection.wait(wire.drain(_SECONDS_A_CANCEL))
+            finally:
+                if wire.busy:
+                    wire.close()
+
+    def _connect(self, pool: Pool) -> WireConnection:
         if self.borrowed is None:
-            link = self._links[pool] = pool.take()
-            return link
-        link = self._borrow(pool, psycopg.Connection)
-        if link.idle and not link.connection.autocommit:
-            link.connection.execute("")  # psycopg begins the transaction that its owner expects.
-        return link
+            return self._keep(pool, pool.take())
+        wire = self._keep(pool, self._borrow(psycopg.Connection))
+        if wire.idle and not wire.connection.autocommit:
+            self._perform(
+                RunUserSql(pool, "", None)
+            )  # psycopg begins the transaction that its owner expects.
+        return wire
+
+    def _give_back(self, pool: Pool, wire: WireConnection) -> None:
+        pool.give_back(wire)
 
 
 class AsyncRunner(Runner):
@@ -114,22 +176,16 @@ class AsyncRunner(Runner):
         super().__init__(borrowed)
         self._loop = asyncio.get_running_loop()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def release(self, *_: object) -> None:
-        while self._links and self.borrowed is None:
-            pool, link = self._links.popitem()
-            pool.give_back_async(link)
-
-    __exit__ = release
-
     def run(self, steps: Steps[T]) -> T:
         if _running_loop() is self._loop:
             raise SetupError("In an async def, await the method whose name ends in _async.")
         return asyncio.run_coroutine_threadsafe(self.run_async(steps), self._loop).result()
 
     async def run_async(self, steps: Steps[T]) -> T:
+        if asyncio.get_running_loop() is not self._loop:  # A handler's thread has a loop of its own.
+            return await asyncio.wrap_future(
+                asyncio.run_coroutine_threadsafe(self.run_async(steps), self._loop)
+            )
         try:
             step = next(steps)
             while True:
@@ -140,21 +196,44 @@ class AsyncRunner(Runner):
                 else:
                     step = steps.send(outcome)
         except StopIteration as stop:
-            return cast(T, stop.value)
+            return stop.value  # type: ignore[no-any-return]
 
-    async def _perform(self, step: Send | Connect | RunUserSql | Invoke) -> Any:
+    def new_lock(self) -> Lock:
+        return asyncio.Lock()
+
+    async def _perform(self, step: Step) -> Any:
         if isinstance(step, Invoke):
             return await self._invoke(step.function, step.args)
-        link = self._links.get(step.pool) or await self._connect(step.pool)
-        connection: psycopg.AsyncConnection[Any] = link.connection  # type: ignore[assignment]
-        if isinstance(step, Send):
-            async with connection.lock:
-                return await connection.wait(link.exchange(step.statements))
+        if isinstance(step, Acquire):
+            return await step.lock.acquire()
+        wire = self._wires.get(step.pool) or await self._connect(step.pool)
         if isinstance(step, Connect):
-            return link
-        async with psycopg.AsyncCursor(connection, row_factory=tuple_row) as cursor:
-            await cursor.execute(step.query, step.params)
-            return _reply(cursor, await cursor.fetchall() if cursor.description is not None else [])
+            return wire
+        connection: psycopg.AsyncConnection[Any] = wire.connection  # type: ignore[assignment]
+        try:
+            if isinstance(step, Send):
+                async with connection.lock:
+                    return await connection.wait(wire.exchange(step.statements))
+            async with psycopg.AsyncCursor(connection, row_factory=tuple_row) as cursor:
+                await cursor.execute(step.query, step.params)
+                return _reply(cursor, await cursor.fetchall() if cursor.description is not None else [])
+        except (Exception, asyncio.CancelledError, KeyboardInterrupt):
+            if wire.busy:
+                await self._stop_statement(wire, connection)
+            raise
+
+    async def _stop_statement(self, wire: WireConnection, connection: psycopg.AsyncConnection[Any]) -> None:
+        """After a cancellation, leave the connection usable or closed."""
+        async with connection.lock:
+            try:
+                for _ in range(_CANCELS):
+                    if wire.busy:
+                        with suppress(psycopg.Error):
+                            await connection.cancel_safe(timeout=_SECONDS_A_CANCEL)
+                            await connection.wait(wire.drain(_SECONDS_A_CANCEL))
+            finally:
+                if wire.busy:
+                    wire.close()
 
     async def _invoke(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         if inspect.iscoroutinefunction(function):
@@ -162,18 +241,20 @@ class AsyncRunner(Runner):
         outcome = await in_thread(function, *args)
         return await outcome if inspect.isawaitable(outcome) else outcome
 
-    async def _connect(self, pool: Pool) -> Link:
+    async def _connect(self, pool: Pool) -> WireConnection:
         if self.borrowed is None:
-            link = self._links[pool] = await pool.take_async()
-            return link
-        link = self._borrow(pool, psycopg.AsyncConnection)
-        if link.idle and not link.connection.autocommit:
-            await cast("psycopg.AsyncConnection[Any]", link.connection).execute("")
-        return link
+            return self._keep(pool, await pool.take_async())
+        wire = self._keep(pool, self._borrow(psycopg.AsyncConnection))
+        if wire.idle and not wire.connection.autocommit:
+            await self._perform(RunUserSql(pool, "", None))
+        return wire
+
+    def _give_back(self, pool: Pool, wire: WireConnection) -> None:
+        pool.give_back_async(wire)
 
 
 async def in_thread(function: Callable[..., T], *args: Any, interrupt: Callable[[], None] | None = None) -> T:
-    """If cancelled, it still waits for the thread, which may be using the call's connection."""
+    """Call a function in a thread. If cancelled, call `interrupt` and wait: it may be using a connection."""
     work = asyncio.wrap_future(_threads().submit(contextvars.copy_context().run, function, *args))
     try:
         return await asyncio.shield(work)
@@ -212,6 +293,18 @@ def _threads() -> ThreadPoolExecutor:
     if os.getpid() not in _executors:
         _executors[os.getpid()] = ThreadPoolExecutor(4096, thread_name_prefix="sidecar")
     return _executors[os.getpid()]
+
+
+def _in_native_thread(function: Callable[..., T], *args: Any) -> T:
+    """Call a function in another thread, and wait. A thread can run only one event loop at a time.
+
+    Under gevent an ordinary thread is a greenlet, which would share this thread's running loop.
+    """
+    run = contextvars.copy_context().run
+    if (monkey := sys.modules.get("gevent.monkey")) and monkey.is_module_patched("threading"):
+        with import_module("gevent.threadpool").ThreadPoolExecutor(1) as native:
+            return native.submit(run, function, *args).result()  # type: ignore[no-any-return]
+    return _threads().submit(run, function, *args).result()
 
 
 class _Loop:

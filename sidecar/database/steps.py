@@ -5,11 +5,12 @@ runners in `runners.py` carry them out, sync or async, and send back each outcom
 """
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import psycopg
 
 from sidecar.database.pool import Pool
-from sidecar.database.wire import Link, Reply, Statement
+from sidecar.database.wire import Reply, Statement, WireConnection, replies_before
 from sidecar.errors import InvalidRequest
 
 T = TypeVar("T")
@@ -23,7 +24,7 @@ class Send(NamedTuple):
 
 
 class Connect(NamedTuple):
-    """Gives the `Link` that this pool's statements will use."""
+    """Gives the `WireConnection` that this pool's statements will use."""
 
     pool: Pool
 
@@ -43,7 +44,22 @@ class Invoke(NamedTuple):
     args: tuple[Any, ...]
 
 
-Steps = Generator[Send | Connect | RunUserSql | Invoke, Any, T]
+class Lock(Protocol):
+    """A lock from `Runner.new_lock`: asyncio's or threading's."""
+
+    def acquire(self) -> Any: ...
+
+    def release(self) -> None: ...
+
+
+class Acquire(NamedTuple):
+    """Waits for the lock, and takes it."""
+
+    lock: Lock
+
+
+Step = Send | Connect | RunUserSql | Invoke | Acquire
+Steps = Generator[Step, Any, T]
 
 
 def fetch(pool: Pool, text: str, *params: object) -> Steps[Reply]:
@@ -53,52 +69,51 @@ def fetch(pool: Pool, text: str, *params: object) -> Steps[Reply]:
     return replies[0]
 
 
-@dataclass
 class Transaction:
-    """A transaction of our own, or a savepoint if the connection is in one already."""
+    """A transaction of our own, or a savepoint if the connection is in one already.
 
-    pool: Pool
-    link: Link
-    nested: bool
-    pending: list[Statement]
-    begun: bool = False
-    _leading: int = 0
+    Statements in `pending` leave with the next `send`. The BEGIN is one, so it costs no round trip.
+    """
 
-    @classmethod
-    def begin(cls, pool: Pool, mode: str = "") -> Steps["Transaction"]:
-        """Costs no round trip: the BEGIN leaves with the first `send`."""
-        link: Link = yield Connect(pool)
-        nested = not link.idle
-        return cls(pool, link, nested, [Statement("SAVEPOINT sidecar" if nested else f"BEGIN {mode}")])
+    def __init__(self, pool: Pool, wire: WireConnection) -> None:
+        self.pool, self.wire = pool, wire
+        self.nested = not wire.idle
+        self._opening = Statement("SAVEPOINT sidecar" if self.nested else "BEGIN")
+        self.pending = [self._opening]
 
-    def send(self, *statements: Statement) -> Steps[list[Reply]]:
+    def send(self, statements: Sequence[Statement] = ()) -> Steps[list[Reply]]:
+        """Send what is pending and then `statements`, and give the replies to the latter."""
         pending, self.pending = self.pending, []
         if not pending and not statements:
             return []
-        was_begun, self.begun, self._leading = self.begun, True, len(pending)
+        had_begun, self.wire.unfinished = self.wire.unfinished, True
         try:
             replies: list[Reply] = yield Send(self.pool, [*pending, *statements])
         except InvalidRequest:  # Nothing was sent.
-            self.begun, self.pending = was_begun, pending
+            self.wire.unfinished, self.pending = had_begun, pending
+            raise
+        except psycopg.Error as error:
+            del replies_before(error)[: len(pending)]
             raise
         return replies[len(pending) :]
 
-    @property
-    def answered(self) -> list[Reply]:
-        """After `send` has failed, the replies to its statements before the one that failed."""
-        return self.link.answered[self._leading :]
-
-    def commit(self, *last: Statement) -> Steps[list[Reply]]:
-        return (yield from self.send(*last, Statement("RELEASE sidecar" if self.nested else "COMMIT")))
+    def commit(self) -> Steps[None]:
+        yield from self.send([Statement("RELEASE sidecar" if self.nested else "COMMIT")])
+        self.wire.unfinished = False
 
     def roll_back(self) -> Steps[None]:
-        link = self.link
-        if not self.begun or link.connection.closed or link.idle or link.pgconn.pipeline_status:
-            return
-        undo = ["ROLLBACK TO sidecar", "RELEASE sidecar"] if self.nested else ["ROLLBACK"]
-        try:
-            yield Send(self.pool, [Statement(text) for text in undo])
-        except Exception:
-            # The error that led here is the one to report. Closing the connection rolls back too.
-            if not self.nested:
-                link.close()
+        """Undo all that was sent. The next `send` would begin again.
+
+        It raises nothing, since the error that led here is the one to report. If it fails, the connection
+        stays `unfinished`, and the runner closes it.
+        """
+        wire, self.pending = self.wire, [self._opening]
+        if wire.unfinished and not (wire.connection.closed or wire.idle):
+            undo = ["ROLLBACK TO sidecar", "RELEASE sidecar"] if self.nested else ["ROLLBACK"]
+            try:
+                yield Send(self.pool, [Statement(text) for text in undo])
+            except psycopg.errors.InvalidSavepointSpecification:
+                pass  # The caller's transaction is now aborted, so it cannot commit our writes.
+            except Exception:
+                return
+        wire.unfinished = False

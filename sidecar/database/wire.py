@@ -6,7 +6,9 @@ do only what Sidecar needs, and the connection's own `wait` drives them, sync or
 
 import select
 from collections.abc import Generator, Sequence
+from contextlib import suppress
 from functools import cached_property
+from time import monotonic
 from typing import Any, NamedTuple
 
 import psycopg
@@ -23,7 +25,9 @@ ROW_COUNT = "sidecar rows"
 """A last column of this name says how many rows were affected."""
 _MOST_PREPARED = 500
 _FAILED, _SYNC, _ROWS = pq.ExecStatus.FATAL_ERROR, pq.ExecStatus.PIPELINE_SYNC, pq.ExecStatus.TUPLES_OK
-_IDLE, _BAD, _READABLE = pq.TransactionStatus.IDLE, pq.ConnStatus.BAD, Wait.R
+_COPYING = (pq.ExecStatus.COPY_IN, pq.ExecStatus.COPY_OUT, pq.ExecStatus.COPY_BOTH)
+_IDLE, _ACTIVE = pq.TransactionStatus.IDLE, pq.TransactionStatus.ACTIVE
+_BAD, _READABLE = pq.ConnStatus.BAD, Wait.R
 
 
 class Statement(NamedTuple):
@@ -37,6 +41,8 @@ class Statement(NamedTuple):
 
 
 class Reply(NamedTuple):
+    """What one statement gave: its columns' names, its rows, and how many rows it affected."""
+
     names: Sequence[str]
     rows: list[tuple[Any, ...]]
     affected: int
@@ -45,15 +51,22 @@ class Reply(NamedTuple):
         return [dict(zip(self.names, row, strict=True)) for row in self.rows]
 
 
-class Link:
-    """A connection, with what we have prepared on it."""
+def replies_before(error: psycopg.Error) -> list[Reply]:
+    """The replies to the statements that succeeded in the round trip that `error` ended."""
+    replies: list[Reply] = vars(error).setdefault("_replies", [])
+    return replies
+
+
+class WireConnection:
+    """A psycopg connection that is driven through libpq, and the statements prepared on it."""
 
     def __init__(self, connection: AnyConnection, *, may_prepare: bool) -> None:
         self.connection = connection
         self.pgconn = connection.pgconn
         self.may_prepare = may_prepare
-        self.answered: list[Reply] = []
-        """After a failure, the replies to the statements before the one that failed."""
+        self.unfinished = False
+        """Whether a transaction or savepoint of Sidecar's is open on it."""
+        self._queuing = False
         self._encoding = connection.info.encoding
         self._prepared: dict[str, bytes] = {}
         self._names: dict[str, list[str]] = {}
@@ -73,8 +86,16 @@ class Link:
     def idle(self) -> bool:
         return self.pgconn.transaction_status == _IDLE
 
+    @property
+    def busy(self) -> bool:
+        """Whether a round trip was left half done, so that no other statement can be sent."""
+        pgconn = self.pgconn
+        return pgconn.status != _BAD and (
+            pgconn.transaction_status == _ACTIVE or bool(pgconn.pipeline_status)
+        )
+
     def has_been_dropped(self) -> bool:
-        """A server says nothing to an idle client but goodbye."""
+        """Whether the server has closed this idle connection: the only reason for it to be readable."""
         return bool(self._poll.poll(0) if self._poll else select.select([self.pgconn.socket], [], [], 0)[0])
 
     def close(self) -> None:
@@ -89,8 +110,7 @@ class Link:
         return [Statement("DEALLOCATE ALL")] if had_some else []
 
     def exchange(self, statements: Sequence[Statement]) -> Generator[Wait, Ready | int, list[Reply]]:
-        """Outside a transaction block, the statements commit together or not at all."""
-        self.answered = []
+        """Send the statements in one round trip. Outside a transaction they commit together or not at all."""
         encoding, pgconn = self._encoding, self.pgconn
         try:
             encoded = [[p if p is None else p.encode(encoding) for p in s.params] for s in statements]
@@ -99,12 +119,30 @@ class Link:
         if len(statements) == 1 and (name := self._prepared.get(statements[0].text)):
             pgconn.send_query_prepared(name, encoded[0])
             return self._read((yield from self._receive(pipelined=False)), statements)
+        self._queuing = True
         pgconn.enter_pipeline_mode()
         expected = self._enqueue(statements, encoded)
         pgconn.pipeline_sync()
+        self._queuing = False
         results = yield from self._receive(pipelined=True)
         pgconn.exit_pipeline_mode()
         return self._read(results, expected)
+
+    def drain(self, seconds: float) -> Generator[Wait, Ready | int, None]:
+        """Discard the rest of an interrupted round trip. It stays `busy` if that takes too long.
+
+        One that was only partly queued cannot be saved: completing it could commit a part.
+        """
+        pgconn, deadline = self.pgconn, monotonic() + seconds
+        while self.busy and not self._queuing and monotonic() < deadline:
+            if (unsent := pgconn.flush()) or pgconn.is_busy():
+                yield Wait.RW if unsent else _READABLE
+                pgconn.consume_input()
+            elif (result := pgconn.get_result()) is not None and result.status in _COPYING:
+                return
+            elif pgconn.pipeline_status:
+                with suppress(psycopg.OperationalError):  # More results are to come.
+                    pgconn.exit_pipeline_mode()
 
     def _enqueue(
         self, statements: Sequence[Statement], encoded: list[list[bytes | None]]
@@ -151,18 +189,24 @@ class Link:
     def _read(
         self, results: list[pq.abc.PGresult], expected: Sequence[Statement | tuple[str, bytes]]
     ) -> list[Reply]:
+        replies: list[Reply] = []
         for result, sent in zip(results, expected, strict=False):
             if result.status == _FAILED:
                 if result.error_field(pq.DiagnosticField.SQLSTATE) == b"26000":
                     self.forget_prepared()  # The app's own SQL has deallocated them.
-                raise psycopg.errors.error_from_result(result, self._encoding)
+                raise self._error(result, replies)
             if isinstance(sent, Statement):
-                self.answered.append(self._reply(result, sent))
+                replies.append(self._reply(result, sent))
             elif sent[1]:
                 self._prepared[sent[0]] = sent[1]
         if len(results) > len(expected):  # The commit itself failed.
-            raise psycopg.errors.error_from_result(results[-1], self._encoding)
-        return self.answered
+            raise self._error(results[-1], replies)
+        return replies
+
+    def _error(self, result: pq.abc.PGresult, replies: list[Reply]) -> psycopg.Error:
+        error = psycopg.errors.error_from_result(result, self._encoding)
+        replies_before(error).extend(replies)
+        return error
 
     def _reply(self, result: pq.abc.PGresult, statement: Statement) -> Reply:
         if result.status != _ROWS:

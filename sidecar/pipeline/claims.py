@@ -1,4 +1,9 @@
-"""What a live request tells the triggers about itself: a literal of the type sidecar.claims."""
+"""What a live request tells the triggers about itself: its type, body, context and user.
+
+The claims travel as one parameter, a literal of the composite type sidecar.claims, and the server keeps
+them in a transaction-local setting. A request of one statement announces them in that statement. Any other
+opens its event with `begin`, and completes it with `settle`.
+"""
 
 import json
 from collections.abc import Collection, Mapping
@@ -9,19 +14,43 @@ from pydantic_core import PydanticSerializationError, to_json
 
 from sidecar.catalog.images import image_cell
 from sidecar.catalog.values import json_text, to_text
-from sidecar.database.wire import Link
+from sidecar.database.wire import Statement, WireConnection
 from sidecar.errors import InvalidRequest, TooLarge
 from sidecar.pipeline.binding import Binding
-from sidecar.pipeline.context import CrudContext
+from sidecar.pipeline.calls import RequestState
 from sidecar.requests.codec import pack_fields
 from sidecar.requests.recording import Json, holds_secret, record_request
 from sidecar.requests.rules import User
+from sidecar.sqlfile import statements_beside
 
+SQL = statements_beside(__file__)
+CLOSE = Statement(SQL["close_request"], prepare=True)
+"""After this, the transaction's writes no longer belong to the request."""
 _USUAL_SETTINGS = {
     b"TimeZone": (b"UTC", b"Etc/UTC", b"GMT"),
     b"DateStyle": (b"ISO, MDY",),
     b"IntervalStyle": (b"postgres",),
 }
+
+
+class Claims(NamedTuple):
+    """One request's claims, in three parts so that a batch can tell those that differ only in their body."""
+
+    start: str
+    body: bytes
+    end: str
+
+    def literal(self) -> str:
+        return f"{self.start}{_json_cell(self.body)}{self.end}"
+
+    def begin(self) -> Statement:
+        """Make all that the transaction writes from here on part of this request's event."""
+        return Statement(SQL["begin_request"], [self.literal()], prepare=True)
+
+    def settle(self, key: str | None = None, rows: int | None = None) -> Statement:
+        """Store these as the event's final claims, and make the event if nothing was written."""
+        count = None if rows is None else str(rows)
+        return Statement(SQL["settle_request"], [self.literal(), key, count], prepare=True)
 
 
 class Attribution(NamedTuple):
@@ -52,6 +81,7 @@ class Attribution(NamedTuple):
 
 @lru_cache(maxsize=1024, typed=True)
 def plain_attribution(user_id: str | None, user_name: str | None, remote_ip: str | None) -> str:
+    """The literal of the commonest `Attribution`, which one user sends again and again."""
     return Attribution(user_id, user_name, remote_ip, None, None, None, None).literal(1)
 
 
@@ -62,6 +92,7 @@ def _without_secrets(meta: Any) -> Any:
 
 
 def caller_context(user: User | None, items: Mapping[str, Any] | None, max_depth: int) -> Json:
+    """The part of an event's context that lets replay give code the same user and items."""
     context: Json = {}
     if user is not None and user.roles:
         context["roles"] = pack_fields({"roles": list(user.roles)}, max_depth)[0]["roles"]
@@ -75,47 +106,46 @@ def caller_context(user: User | None, items: Mapping[str, Any] | None, max_depth
     return context
 
 
-def request_claims(
-    ctx: CrudContext, binding: Binding, link: Link, wrote: Collection[str], caller: Json
-) -> str:
-    """All but the `Attribution` and the closing bracket."""
-    declaration, engine = binding.declaration, ctx._call.engine
-    body, context = request_context(ctx, binding, link, wrote, caller)
+def request_claims(binding: Binding, body: Json, context: Json, attribution: str, max_size: int) -> Claims:
+    """Put the claims together. Raises TooLarge for a body over `max_size` bytes."""
     encoded = _json(body)
-    if len(encoded) > engine.max_body_size:
+    if len(encoded) > max_size:
         raise TooLarge(
-            f"{declaration.name} has a body of {len(encoded):,} bytes, over the limit of "
-            f"{engine.max_body_size:,} (max_body_size)."
+            f"{binding.declaration.name} has a body of {len(encoded):,} bytes, over the limit of "
+            f"{max_size:,} (max_body_size)."
         )
-    return f"{binding.claims_start}{json_cell(encoded)},{json_cell(_json(context)) if context else ''},"
+    return Claims(binding.claims_start, encoded, f"{context_cell(context)}{attribution})")
 
 
 def request_context(
-    ctx: CrudContext, binding: Binding, link: Link, wrote: Collection[str], caller: Json
+    state: RequestState, binding: Binding, wire: WireConnection, wrote: Collection[str], caller: Json
 ) -> tuple[Json, Json]:
-    """The event's body and context."""
-    declaration, engine = binding.declaration, ctx._call.engine
-    body, context = record_request(ctx._given, declaration, binding.hidden, engine.max_depth)
+    """The event's body, and its context: what replay needs besides. `wrote` names the columns written."""
+    declaration, engine = binding.declaration, state.call.engine
+    body, context = record_request(state.given, declaration, binding.masked_keys, engine.max_depth)
     if caller:
         context |= caller
     if declaration.model is None:
         context["generated"] = True
         if engine.request_filters:
             context["filtered"] = True
-    if binding.custom or ctx._ran_sql:
+    if binding.has_handler or state.ran_sql:
         context["custom"] = True
-    if not binding.custom and binding.operation != "Delete":
+    if not binding.has_handler and binding.operation != "Delete":
         if wrote != body.keys():
             context["wrote"] = sorted(body.keys() ^ wrote)
     elif wrote:
         context["wrote"] = sorted(wrote)
-    if ctx._now is not None and (ctx._now_read or "custom" in context):
-        context["now"] = ctx._now.isoformat()
-    if ctx._remembered:
-        context["remembered"] = ctx._remembered
-        if any(holds_secret(hint) for values in ctx._remembered.values() for _, hint in values):
+    if state.now is not None and (state.now_was_read or "custom" in context):
+        context["now"] = state.now.isoformat()
+    if state.remembered:
+        # An entry stays empty if its function raised.
+        remembered = context["remembered"] = {
+            name: list(filter(None, entries)) for name, entries in state.remembered.items()
+        }
+        if any(holds_secret(hint) for entries in remembered.values() for _, hint in entries):
             context["opaque"] = True
-    if (binding.temporal or ctx._ran_sql) and (settings := unusual_settings(link)):
+    if (binding.depends_on_settings or state.ran_sql) and (settings := unusual_settings(wire)):
         context["settings"] = settings
     return body, context
 
@@ -127,15 +157,20 @@ def _json(plain: Json) -> bytes:
         return json.dumps(plain).encode()
 
 
-def json_cell(encoded: bytes) -> str:
+def context_cell(context: Json) -> str:
+    """The context as it stands in the claims, between the body and the attribution."""
+    return f",{_json_cell(_json(context)) if context else ''},"
+
+
+def _json_cell(encoded: bytes) -> str:
     return '"' + encoded.decode().replace("\\", "\\\\").replace('"', '""') + '"'
 
 
-def unusual_settings(link: Link) -> dict[str, str]:
-    """They decide what a time without a zone, or a date such as 01/02/03, meant."""
+def unusual_settings(wire: WireConnection) -> dict[str, str]:
+    """The settings that change what a time without a zone or a date such as 01/02/03 means, if not usual."""
     unusual = {}
     for name, usual in _USUAL_SETTINGS.items():
-        value = link.pgconn.parameter_status(name)
+        value = wire.pgconn.parameter_status(name)
         if value and value not in usual:
             unusual[name.decode()] = value.decode()
     return unusual

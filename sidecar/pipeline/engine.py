@@ -1,29 +1,93 @@
-"""Everything that an app has declared, and which database each request goes to."""
+"""All that an app has declared, and what it knows of its databases' tables."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from time import monotonic
+from typing import Any
 
-from sidecar.catalog.tables import Table
+from sidecar.catalog.tables import Table, load_table, load_tables
 from sidecar.database.dsn import default_dsn, named_in_environment
 from sidecar.database.pool import BORROWED, Pool
+from sidecar.database.steps import Steps
 from sidecar.database.wire import AnyConnection
 from sidecar.errors import InvalidRequest, SetupError
-from sidecar.pipeline.context import CrudContext
-from sidecar.pipeline.databases import Database
+from sidecar.log.postgres import PostgresStore
+from sidecar.log.store import EventStore
+from sidecar.pipeline.binding import Binding
 from sidecar.requests.base import Model, Request
-from sidecar.requests.declaration import Declaration, declaration_of, table_of
-from sidecar.requests.generated import generate
-
-if TYPE_CHECKING:
-    from sidecar.pipeline.shortcuts import Shortcut
+from sidecar.requests.declaration import Declaration, declaration_of, generate, table_of
 
 DEFAULT = "default"
+_FRESH_SECONDS = 30
+
+
+class Database:
+    """One of an app's databases: its pool, and a cache of its tables and their bindings."""
+
+    def __init__(self, name: str, pool: Pool) -> None:
+        self.name, self.pool = name, pool
+        self._tables: dict[str, Table] = {}
+        self._bindings: dict[Declaration, Binding] = {}
+        self._checked: dict[str, float] = {}
+
+    @cached_property
+    def store(self) -> EventStore:
+        return PostgresStore(self.pool.connection)
+
+    @cached_property
+    def side_store(self) -> EventStore:
+        """The log, read on connections outside the pool: requests that wait for a second one can deadlock."""
+        return PostgresStore(self.pool.connect)
+
+    def known_binding(self, declaration: Declaration) -> Binding | None:
+        """The cached binding, unless it is time to look at the catalog again."""
+        binding = self._bindings.get(declaration)
+        return binding if binding is not None and monotonic() < binding.fresh_until else None
+
+    def table(self, name: str) -> Steps[Table]:
+        if monotonic() > self._checked.get(name, 0):
+            table = yield from load_table(self.pool, name)
+            if table != self._tables.get(name):
+                self._tables[name] = table
+            self._checked[name] = monotonic() + _FRESH_SECONDS
+        return self._tables[name]
+
+    def bind(self, declaration: Declaration, has_handler: bool) -> Steps[Binding]:
+        table = yield from self.table(declaration.table)
+        binding = self._bindings.get(declaration)
+        if binding is None or binding.table is not table or binding.has_handler or has_handler:
+            binding = self._bindings[declaration] = yield from self._bind_anew(
+                declaration, table, has_handler
+            )
+        binding.fresh_until = self._checked[declaration.table]
+        return binding
+
+    def _bind_anew(self, declaration: Declaration, table: Table, has_handler: bool) -> Steps[Binding]:
+        # A handler may put a field into any table's masked column.
+        others = (yield from load_tables(self.pool)) if has_handler else []
+        masked = {column for other in others for column in other.masked}
+        try:
+            return Binding(declaration, table, has_handler=has_handler, masked_elsewhere=masked)
+        except SetupError:
+            self.forget(declaration.table)
+            table = yield from self.table(declaration.table)
+            return Binding(declaration, table, has_handler=has_handler, masked_elsewhere=masked)
+
+    def forget(self, name: str | None = None) -> None:
+        """Makes the next request look at the catalog again."""
+        for known in [name] if name else list(self._checked):
+            self._checked[known] = 0
+        for declaration, binding in list(self._bindings.items()):
+            if name in (None, declaration.table):
+                binding.fresh_until = 0
 
 
 @dataclass(eq=False)
 class Engine:
-    choose_connection: Callable[[CrudContext], str | None] | None
+    """The inside of an App: its options, request types, filters, handlers and databases."""
+
+    choose_connection: Callable[..., str | None] | None
     user_source: Callable[..., Any] | None
     pool_size: int
     max_take: int
@@ -37,7 +101,8 @@ class Engine:
     handlers: dict[Declaration, Callable[..., Any]] = field(default_factory=dict)
     request_filters: list[Callable[..., Any]] = field(default_factory=list)
     event_filters: list[Callable[..., Any]] = field(default_factory=list)
-    shortcuts: dict[Any, "Shortcut"] = field(default_factory=dict)
+    cached_plans: dict[Any, Any] = field(default_factory=dict)
+    """Filled by `plan_cache`, and emptied when a declaration changes what a request would do."""
     _by_type: dict[type, Declaration] = field(default_factory=dict)
     _generated: dict[tuple[str, str, str], type[Request[Any]]] = field(default_factory=dict)
     _borrowed: dict[tuple[bytes, bytes, bytes], Database] = field(default_factory=dict)
@@ -50,7 +115,7 @@ class Engine:
 
     def use_dsn(self, name: str, dsn: str) -> None:
         self.databases[name] = Database(name, Pool(lambda: dsn, self.pool_size))
-        self.shortcuts.clear()
+        self.cached_plans.clear()
         self.default_is_named |= name == DEFAULT
 
     def add_model(self, model: type[Model]) -> None:
@@ -59,7 +124,7 @@ class Engine:
         self.database(model.__sidecar_options__.get("connection"))
         if model not in self.models:
             self.models.append(model)
-            self.shortcuts.clear()  # Its table's generated types are now refused.
+            self.cached_plans.clear()  # Its table's generated types are now refused.
 
     def add_request(self, request_type: type[Request[Any]]) -> Declaration:
         declaration = declaration_of(request_type)
@@ -126,23 +191,8 @@ class Engine:
         with_default = self.default_is_named or needs_default or (not self.models and named_in_environment())
         return [database for name, database in self.databases.items() if with_default or name != DEFAULT]
 
-    def database_for(self, ctx: CrudContext, *, provisional: bool = False) -> Database:
-        """`provisional` is for before the filters, on which `choose_connection` may depend."""
-        name, asked = ctx._declaration.model_options.get("connection"), ctx._call.connection
-        if name is not None and asked not in (None, name):
-            raise SetupError(f"{ctx._declaration.name} belongs to connection {name!r}, not {asked!r}.")
-        if name is None and asked is None and self.choose_connection:
-            if provisional:
-                homes = (db for db in self.all_databases() if db.known_binding(ctx._declaration))
-                return next(homes, self.all_databases()[0])
-            if ctx._parent is not None and ctx._top._database is not None:
-                return self.database(ctx._top._database.name)
-            name = self.choose_connection(ctx._top)
-            if name is None and not self.default_is_named:
-                raise SetupError(f"choose_connection named no connection for {ctx._declaration.name}.")
-        return self.database(asked if name is None else name)
-
     def borrowed(self, connection: AnyConnection, name: str) -> Database:
+        """The database behind a caller's own connection, which need not be any of the app's."""
         pgconn = getattr(connection, "pgconn", None)
         if pgconn is None or connection.closed:
             raise SetupError("conn must be an open psycopg connection.")

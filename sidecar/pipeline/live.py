@@ -1,37 +1,42 @@
-"""A live call's transaction, and the event that is open in it."""
+"""A live call: its caller, its transaction, and what happens at its commit or failure."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import psycopg
 
-from sidecar.database.failures import is_lost_connection, translate
+from sidecar.database.failures import is_lost_connection, outcome_unknown, translate
+from sidecar.database.pool import Pool
 from sidecar.database.runners import Runner
-from sidecar.database.steps import Invoke, RunUserSql, Send, Steps, Transaction
-from sidecar.database.wire import Link, Reply, Statement
-from sidecar.errors import OutcomeUnknown, SetupError, SidecarError
+from sidecar.database.steps import Connect, Invoke, RunUserSql, Send, Steps, Transaction
+from sidecar.database.wire import Reply, Statement, WireConnection
+from sidecar.errors import SetupError
 from sidecar.pipeline.binding import Binding
-from sidecar.pipeline.calls import Call
-from sidecar.pipeline.claims import Attribution, caller_context, plain_attribution, request_claims
+from sidecar.pipeline.calls import Call, RequestState
+from sidecar.pipeline.claims import (
+    Attribution,
+    Claims,
+    caller_context,
+    plain_attribution,
+    request_claims,
+    request_context,
+)
 from sidecar.pipeline.context import CrudContext
-from sidecar.pipeline.databases import Database
-from sidecar.pipeline.engine import Engine
-from sidecar.pipeline.plan import Texts
+from sidecar.pipeline.engine import Database, Engine
 from sidecar.requests.recording import Json
 from sidecar.requests.rules import User
-from sidecar.sqlfile import statements_beside
 
-SQL = statements_beside(__file__)
+T = TypeVar("T")
 _log = logging.getLogger("sidecar")
 _REPLAYING = ContextVar("replaying", default=False)
 
 
 @contextmanager
 def no_live_writes() -> Iterator[None]:
-    """While the app's code runs for a replay, a request of its own would be real, or wait for our locks."""
+    """Refuse `app.execute` while replay runs the app's code: it would write for real, or wait for locks."""
     token = _REPLAYING.set(True)
     try:
         yield
@@ -39,21 +44,17 @@ def no_live_writes() -> Iterator[None]:
         _REPLAYING.reset(token)
 
 
-def refuse_at_replay() -> None:
-    if _REPLAYING.get():
-        raise SetupError(
-            "app.execute would write for real during a replay. Use ctx.execute or ctx.after_commit, "
-            "or skip it if ctx.replaying."
-        )
-
-
 class LiveCall(Call):
+    """A call that writes to the real tables. It opens a transaction only when a request needs one."""
+
+    context_type = CrudContext
     transaction: Transaction | None = None
     hooks: tuple[Callable[[], Any], ...] = ()
     catch_up: Callable[[], Steps[None]] | None = None
     """In a batch, sends the earlier requests that are still waiting."""
     _claimed_key: str | None = None
-    _caller: tuple[Json, str] | None = None
+    _caller_context: Json | None = None
+    _attribution: str | None = None
 
     def __init__(
         self,
@@ -75,10 +76,35 @@ class LiveCall(Call):
         self.remote_ip, self.meta, self.items = remote_ip, meta, items
         self.connection, self.on_commit, self.idempotency_key = connection, on_commit, idempotency_key
 
-    def database(self, ctx: CrudContext, *, provisional: bool = False) -> Database:
-        database = self.engine.database_for(ctx, provisional=provisional)
-        borrowed = self.runner.borrowed
+    def start_writing(self) -> None:
+        """Raise SetupError if this call may not write now."""
+        if _REPLAYING.get():
+            raise SetupError(
+                "app.execute would write for real during a replay. Use ctx.execute or ctx.after_commit, "
+                "or skip it if ctx.replaying."
+            )
+        if self.runner.borrowed is not None:
+            self.runner.reserve()
+
+    def database(self, state: RequestState, *, provisional: bool = False) -> Database:
+        database, borrowed = self._chosen_database(state, provisional), self.runner.borrowed
         return database if borrowed is None else self.engine.borrowed(borrowed, database.name)
+
+    def _chosen_database(self, state: RequestState, provisional: bool) -> Database:
+        engine, declaration = self.engine, state.declaration
+        name, asked = declaration.model_options.get("connection"), self.connection
+        if name is not None and asked not in (None, name):
+            raise SetupError(f"{declaration.name} belongs to connection {name!r}, not {asked!r}.")
+        if name is None and asked is None and engine.choose_connection:
+            if provisional:
+                homes = (each for each in engine.all_databases() if each.known_binding(declaration))
+                return next(homes, engine.all_databases()[0])
+            if state.parent is not None and state.top.database is not None:
+                return engine.database(state.top.database.name)
+            name = state.top.evaluate(engine.choose_connection)
+            if name is None and not engine.default_is_named:
+                raise SetupError(f"choose_connection named no connection for {declaration.name}.")
+        return engine.database(asked if name is None else name)
 
     def attribution(self) -> Attribution:
         user = self.user
@@ -86,62 +112,76 @@ class LiveCall(Call):
         return Attribution(user_id, name, self.remote_ip, self.meta, None, None, self._claimed_key)
 
     def attribution_literal(self) -> str:
-        user, address = self.user, self.remote_ip
-        if self.meta is None and self._claimed_key is None and (address is None or type(address) is str):
-            return plain_attribution(user and user.id, user and user.name, address)
-        return self.attribution().literal(self.engine.max_depth)
+        if self._attribution is None:
+            user, address = self.user, self.remote_ip
+            if self.meta is None and self._claimed_key is None and (address is None or type(address) is str):
+                self._attribution = plain_attribution(user and user.id, user and user.name, address)
+            else:
+                self._attribution = self.attribution().literal(self.engine.max_depth)
+        return self._attribution
 
     def caller_context(self) -> Json:
-        return caller_context(self.user, self.items, self.engine.max_depth)
+        if self._caller_context is None:
+            self._caller_context = caller_context(self.user, self.items, self.engine.max_depth)
+        return self._caller_context
 
     def claim_key(self, key: str) -> None:
-        """Not before it is looked up, or a filter's write would make the request find its own event."""
-        self._claimed_key, self._caller = key, None
+        """Put the idempotency key in the claims. Any sooner, a filter's write would give it an event."""
+        self._claimed_key, self._attribution = key, None
 
     def claims(
-        self, ctx: CrudContext, binding: Binding, link: Link, own: Texts, final: Attribution | None = None
-    ) -> str:
-        depth = self.engine.max_depth
-        if self._caller is None:
-            self._caller = self.caller_context(), self.attribution_literal()
-        start = request_claims(ctx, binding, link, own.keys(), self._caller[0])
-        return f"{start}{final.literal(depth) if final else self._caller[1]})"
+        self,
+        state: RequestState,
+        binding: Binding,
+        wire: WireConnection,
+        wrote: Collection[str] = frozenset(),
+        amended: Attribution | None = None,
+    ) -> Claims:
+        """The request's claims as they now stand. `amended` is from the event filters."""
+        body, context = request_context(state, binding, wire, wrote, self.caller_context())
+        attribution = amended.literal(self.engine.max_depth) if amended else self.attribution_literal()
+        return request_claims(binding, body, context, attribution, self.engine.max_body_size)
 
-    def begin(self, database: Database) -> Steps[Transaction]:
+    def begin(self, pool: Pool) -> Steps[Transaction]:
+        """The call's transaction, begun if this is its first use."""
         if self.transaction is None:
-            self.transaction = yield from Transaction.begin(database.pool)
-        elif self.transaction.pool is not database.pool:
+            self.transaction = Transaction(pool, (yield Connect(pool)))
+        elif self.transaction.pool is not pool:
             raise SetupError("These requests go to two databases, and one transaction cannot span them.")
         return self.transaction
 
-    def open(self, ctx: CrudContext) -> Steps[Transaction]:
-        """From here on, what the transaction writes belongs to this request's event."""
-        top = ctx._top
-        database = top._database or self.settle_database(top)
-        transaction = yield from self.begin(database)
-        if not top._opened:
+    def open_event(self, state: RequestState) -> Steps[Transaction]:
+        """Make all that the transaction writes from here on part of this request's event."""
+        top = state.top
+        database = top.database or self.settle_database(top)
+        transaction = yield from self.begin(database.pool)
+        if not top.opened:
             if self.catch_up:
                 yield from self.catch_up()
-            if top.operation != "Query":
-                binding = yield from self.bind(top._declaration, database)
-                claims = self.claims(top, binding, transaction.link, {})
-                transaction.pending.append(Statement(SQL["begin_request"], [claims], prepare=True))
-            top._opened = True
+            if top.declaration.operation != "Query":
+                binding = yield from self.bind(top.declaration, database)
+                transaction.pending.append(self.claims(top, binding, transaction.wire).begin())
+            top.opened = True
         return transaction
 
-    def send(self, ctx: CrudContext, statement: Statement) -> Steps[Reply]:
-        ctx._top._ran_sql |= ctx._parent is not None
-        if ctx.operation == "Query" and self.transaction is None and ctx._parent is None:
-            replies: list[Reply] = yield Send(self.settle_database(ctx).pool, [statement])
-            return replies[0]
-        return (yield from (yield from self.open(ctx)).send(statement))[0]
+    def send(self, state: RequestState, statements: Sequence[Statement]) -> Steps[list[Reply]]:
+        if state.parent is not None:
+            state.top.ran_sql = True
+        elif state.declaration.operation == "Query" and self.transaction is None:
+            replies: list[Reply] = yield Send(self.settle_database(state).pool, statements)
+            return replies
+        transaction = yield from self.open_event(state)
+        state.check_running()
+        return (yield from transaction.send(statements))
 
-    def user_sql(self, ctx: CrudContext, query: Any, params: Any) -> Steps[Reply]:
-        ctx._top._ran_sql = True
-        transaction = yield from self.open(ctx)
+    def user_sql(self, state: RequestState, query: Any, params: Any) -> Steps[Reply]:
+        state.top.ran_sql = True
+        transaction = yield from self.open_event(state)
         yield from transaction.send()
+        state.check_running()
         reply: Reply = yield RunUserSql(transaction.pool, query, params)
-        if transaction.link.idle:
+        if transaction.wire.idle:
+            state.top.ended = True  # Or what it sent next would commit by itself, with no user.
             raise SetupError("A handler or filter ended the request's transaction. Leave that to Sidecar.")
         return reply
 
@@ -156,17 +196,39 @@ class LiveCall(Call):
             )
         self.hooks += (hook,)
 
-    def finish(self, *last: Statement) -> Steps[None]:
-        """Commits what is open, and runs the hooks."""
-        if transaction := self.transaction:
-            try:
-                yield from transaction.commit(*last)
-            except psycopg.Error as error:
-                if is_lost_connection(error) and not transaction.nested:
-                    raise outcome_unknown() from error
-                raise
-            self.transaction = None
-        self.ended = True
+    def run(self, steps: Steps[T]) -> Steps[T]:
+        """Run the call's work, then commit and call the hooks. On any failure, roll back."""
+        try:
+            outcome = yield from steps
+            if self.transaction:
+                yield from self._commit(self.transaction)
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            yield from self.roll_back()
+            if isinstance(error, psycopg.Error):
+                raise translate(error, redact=self.has_secrets) from (None if self.has_secrets else error)
+            raise
+        if self.hooks:
+            yield from self._call_hooks()
+        return outcome
+
+    def roll_back(self) -> Steps[None]:
+        """Undo all that the call has written, and forget its hooks."""
+        transaction, self.transaction, self.hooks = self.transaction, None, ()
+        if transaction:
+            yield from transaction.roll_back()
+
+    def _commit(self, transaction: Transaction) -> Steps[None]:
+        try:
+            yield from transaction.commit()
+        except psycopg.Error as error:
+            if is_lost_connection(error) and not transaction.nested:
+                raise outcome_unknown() from error
+            raise
+        self.transaction = None
+
+    def _call_hooks(self) -> Steps[None]:
         self.runner.release()  # A hook may want a connection itself.
         for hook in self.hooks:
             try:
@@ -174,29 +236,3 @@ class LiveCall(Call):
             except Exception:
                 # The write stands, so the caller must not be told that it failed.
                 _log.exception("An after-commit hook failed")
-
-    def abandon(self) -> Steps[None]:
-        transaction, self.transaction = self.transaction, None
-        if transaction:
-            yield from transaction.roll_back()
-
-    def guarded(self, steps: Steps[Any], discreet: Callable[[], bool]) -> Steps[Any]:
-        """Rolls back on any failure, and lets none of the driver's errors out."""
-        try:
-            return (yield from steps)
-        except GeneratorExit:
-            raise
-        except BaseException as error:
-            yield from self.abandon()
-            if isinstance(error, psycopg.Error):
-                raise translate(error, discreet=discreet()) from (None if discreet() else error)
-            raise
-        finally:
-            self.ended = True
-
-
-def outcome_unknown() -> SidecarError:
-    return OutcomeUnknown(
-        "The connection broke after the request was sent, so it may or may not have committed. "
-        "Look in the history, or give requests an idempotency_key so that a retry is safe."
-    )

@@ -1,4 +1,4 @@
-"""A query type matched against the tables that it reads."""
+"""A query type matched against the tables that it reads: its joins, and the column of each filter."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -7,16 +7,24 @@ from typing import NamedTuple
 from sidecar.catalog.tables import TableColumn
 from sidecar.errors import SetupError
 from sidecar.pipeline.binding import Binding
-from sidecar.requests.declaration import Declaration, Field
-from sidecar.requests.generated import QUERY_SUFFIXES
-from sidecar.requests.querying import Join, Or, Where, exposed_fields, join_name, join_pairs
-from sidecar.requests.rules import Default
-from sidecar.statements.select_shapes import Ref, SelectShape, Source
+from sidecar.requests.base import Join
+from sidecar.requests.declaration import (
+    QUERY_SUFFIXES,
+    Declaration,
+    Field,
+    exposed_fields,
+    join_name,
+    join_pairs,
+)
+from sidecar.requests.rules import Default, Or, Where
+from sidecar.statements.shapes import Ref, SelectShape, Source
 
 TEXT_SUFFIXES = ("contains", "startswith", "endswith", "like")
 
 
 class Filter(NamedTuple):
+    """A query's field, with the column and the suffix that say what it tests."""
+
     field: Field
     ref: Ref | None
     """None for a field with its own SQL, and for a generated field whose column has gone."""
@@ -34,6 +42,8 @@ class Exposed(NamedTuple):
 
 
 class BoundQuery:
+    """One query type on its tables. Raises SetupError if they do not match."""
+
     def __init__(self, bindings: Sequence[Binding]) -> None:
         """`bindings` has the query's own, then that of each joined model."""
         self.bindings, self.declaration = bindings, bindings[0].declaration
@@ -41,9 +51,9 @@ class BoundQuery:
         for binding, join in zip(bindings, (None, *joins_of(self.declaration)), strict=True):
             self.sources.append(self._source(binding, join))
         self.exposed = {
-            f"{source.name}.{field}" if place else field: Exposed(Ref(place, column), field)
-            for place, source in enumerate(self.sources)
-            for field, column in _exposed_columns(bindings[place]).items()
+            f"{source.name}.{field}" if index else field: Exposed(Ref(index, column), field)
+            for index, source in enumerate(self.sources)
+            for field, column in _exposed_columns(bindings[index]).items()
         }
         fields = self.declaration.fields.values()
         self.filters = [self._filter(field) for field in fields if field.column is not None]
@@ -83,11 +93,11 @@ class BoundQuery:
         """`mapped` says that the path came from a Column, and so names a column rather than a field."""
         if column := _column_of(self.bindings[0], path, mapped=mapped):
             return Ref(0, column)
-        for place, source in enumerate(self.sources[1:], 1):
+        for index, source in enumerate(self.sources[1:], 1):
             for prefix in (f"{source.name}.", f"{source.name}__"):
                 rest = path.removeprefix(prefix)
-                if rest != path and (column := _column_of(self.bindings[place], rest, mapped=mapped)):
-                    return Ref(place, column)
+                if rest != path and (column := _column_of(self.bindings[index], rest, mapped=mapped)):
+                    return Ref(index, column)
         return None
 
     def _filter(self, field: Field) -> Filter:
@@ -145,7 +155,7 @@ def joins_of(declaration: Declaration) -> Sequence[Join]:
 
 
 def takes_value(sql: str) -> bool:
-    from sidecar.statements.select_conditions import split_at_value
+    from sidecar.statements.conditions import split_at_value
 
     return len(split_at_value(sql)) > 1
 

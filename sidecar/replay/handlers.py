@@ -1,6 +1,6 @@
 """Runs the app's own code for one event, in the workspace."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -14,8 +14,9 @@ from sidecar.database.steps import RunUserSql, Send, Steps
 from sidecar.database.wire import Reply, Statement
 from sidecar.errors import ReplayError
 from sidecar.pipeline.binding import Binding
-from sidecar.pipeline.context import CrudContext
+from sidecar.pipeline.calls import RequestState
 from sidecar.pipeline.plan import plan_write
+from sidecar.pipeline.writes import send_plan
 from sidecar.replay.deriving import Note
 from sidecar.replay.records import Change, Reader, Record
 from sidecar.replay.rerunning import ReplayCall, Rerunner
@@ -40,23 +41,22 @@ class WorkspaceCall(ReplayCall):
         self.managed: dict[int, set[str]] = {}
         """By table, the columns that Sidecar filled for the requests that ran."""
 
-    def stand_in(self, table: Table) -> str | None:
+    def copy_of(self, table: Table) -> str | None:
         if table.id not in self._workspace.names:
             raise NotRerunnable(f"uses {table.name}, which has drifted")
         return self._workspace.names[table.id]
 
-    def rewritten(self, sql: str) -> Steps[str]:
-        yield from ()
+    def rewritten(self, sql: str) -> str:
         return self._workspace.rewritten(sql)
 
-    def send(self, ctx: CrudContext, statement: Statement) -> Steps[Reply]:
-        if ctx._binding is not None:
-            self.managed.setdefault(ctx._binding.table.id, set()).update(ctx._binding.managed)
-        with self._noting(statement.text):
-            replies: list[Reply] = yield Send(BORROWED, [statement])
-        return replies[0]
+    def send(self, ctx: RequestState, statements: Sequence[Statement]) -> Steps[list[Reply]]:
+        if ctx.binding is not None:
+            self.managed.setdefault(ctx.binding.table.id, set()).update(ctx.binding.managed)
+        with self._noting(statements[0].text):
+            replies: list[Reply] = yield Send(BORROWED, statements)
+        return replies
 
-    def user_sql(self, ctx: CrudContext, query: Any, params: Any) -> Steps[Reply]:
+    def user_sql(self, ctx: RequestState, query: Any, params: Any) -> Steps[Reply]:
         text = query.as_string(self._connection) if isinstance(query, Composable) else query
         text = self._workspace.rewritten(text.decode() if isinstance(text, bytes) else text)
         with self._noting(text):
@@ -149,13 +149,13 @@ class Handlers:
                 self._note(f"{record.request_type} reads {name}, which is not tracked, as it is today")
 
 
-def _written(call: WorkspaceCall, ctx: CrudContext, binding: Binding, filtered: bool) -> Steps[None]:
+def _written(call: WorkspaceCall, ctx: RequestState, binding: Binding, filtered: bool) -> Steps[None]:
     if filtered:
         yield from call.admit(ctx)
-    if binding.custom:
+    if binding.has_handler:
         yield from call.run_handler(ctx)
     else:
-        yield from call.write(ctx, binding, plan_write(ctx, binding)[0])
+        yield from send_plan(ctx, binding, plan_write(ctx, binding)[0])
 
 
 def _is_ours(error: psycopg.Error) -> bool:

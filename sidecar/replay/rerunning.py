@@ -1,7 +1,7 @@
 """Turns a recorded event back into a request and its context, for today's code."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from datetime import datetime
 from typing import Any
@@ -17,10 +17,9 @@ from sidecar.database.steps import Steps
 from sidecar.database.wire import Reply, Statement
 from sidecar.errors import ReplayError
 from sidecar.pipeline.binding import Binding
-from sidecar.pipeline.calls import Call
+from sidecar.pipeline.calls import Call, RequestState
 from sidecar.pipeline.context import CrudContext
-from sidecar.pipeline.databases import Database
-from sidecar.pipeline.engine import Engine
+from sidecar.pipeline.engine import Database, Engine
 from sidecar.replay.records import Reader, Record
 from sidecar.replay.scopes import Scope
 from sidecar.requests.codec import unpack
@@ -33,30 +32,26 @@ class NeedsWorkspace(BaseException):
     """The app's code reached for the database. No `except Exception` of its own may catch this."""
 
 
-class ReplayContext(CrudContext):
-    _event_date: Callable[[], datetime]
-
-    def _clock(self) -> datetime:
-        if self._now is None:
-            self._now = self._event_date()
-        return self._now
-
-
 class ReplayCall(Call):
     """A call with no tables to offer."""
 
     replaying = True
+    context_type = CrudContext
+    event_date: Callable[[], datetime]
 
     def __init__(self, engine: Engine, runner: SyncRunner, database: Database) -> None:
         self.engine, self.runner, self._database = engine, runner, database
 
-    def database(self, ctx: CrudContext, *, provisional: bool = False) -> Database:
+    def current_time(self) -> datetime:
+        return self.event_date()
+
+    def database(self, state: RequestState, *, provisional: bool = False) -> Database:
         return self._database
 
-    def send(self, ctx: CrudContext, statement: Statement) -> Steps[Reply]:
+    def send(self, state: RequestState, statements: Sequence[Statement]) -> Steps[list[Reply]]:
         raise NeedsWorkspace
 
-    def user_sql(self, ctx: CrudContext, query: Any, params: Any) -> Steps[Reply]:
+    def user_sql(self, state: RequestState, query: Any, params: Any) -> Steps[Reply]:
         raise NeedsWorkspace
 
     def add_hook(self, hook: Callable[[], Any]) -> None:
@@ -94,7 +89,7 @@ class Rerunner:
 
     def restored(
         self, call: Call, record: Record, context: Json, binding: Binding, body: Json | None = None
-    ) -> CrudContext:
+    ) -> RequestState:
         """The request as it was before the filters, validated by today's code."""
         declaration = binding.declaration
         request = rebuild_request(
@@ -103,13 +98,14 @@ class Rerunner:
         call.user, call.author = (None, None) if record.user_id is None else self._user(record, context)
         call.remote_ip = record.remote_ip
         call.items = unpack(*context["items"], self.engine.classes()) if "items" in context else None  # type: ignore[call-arg]
-        ctx = ReplayContext(call, declaration, request)
-        ctx._binding = binding
-        ctx._event_date = lambda: self._reader.times(record)[0]
+        ctx = RequestState(call, declaration, request)
+        ctx.binding = binding
+        assert isinstance(call, ReplayCall)
+        call.event_date = lambda: self._reader.times(record)[0]
         if "now" in context:
-            ctx._now = datetime.fromisoformat(context["now"])
+            ctx.now = datetime.fromisoformat(context["now"])
         if "remembered" in context:
-            ctx._remembered = deepcopy(context["remembered"])
+            ctx.remembered = deepcopy(context["remembered"])
         return ctx
 
     def has_filters(self, context: Json) -> bool:

@@ -159,12 +159,12 @@ class CodeRunner:
         if images:
             return None
         binding = rerunner.binding_of(record, context)
-        if not binding.custom and (binding.table.id != record.table or not own):
+        if not binding.has_handler and (binding.table.id != record.table or not own):
             if custom and binding.table.id == record.table:
                 return None  # Its handler is gone, and it wrote nothing of its own here.
             self._check_tables(record, [binding.table.id])
             own = []
-        if own and not binding.custom:
+        if own and not binding.has_handler:
             with suppress(NeedsWorkspace):
                 return self._intent(rerunner.call, _InWorkspace(record, context, binding, own))
         if self.handlers is None:
@@ -205,7 +205,7 @@ class CodeRunner:
             as_built = all(asides.pending(change.target, at.id) for change in record.changes)
             self.handlers.workspace.catch_up(at.id, as_built=as_built)
             try:
-                if request.own and not request.binding.custom:
+                if request.own and not request.binding.has_handler:
                     self._run_filtered(self.handlers, request, fold, at)
                 else:
                     self._run_handler(self.handlers, request, fold, at)

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic_core import from_json
 
 from sidecar.catalog.images import split_image
-from sidecar.pipeline.context import CrudContext
+from sidecar.pipeline.calls import RequestState
 from sidecar.pipeline.plan import own_values
 from sidecar.replay.intents import Intent, is_same_time
 from sidecar.replay.records import Record
@@ -27,7 +27,7 @@ class _Kind:
     def __init__(self, rerunner: Rerunner, example: Intent) -> None:
         binding = self._binding = example.binding
         self._read = body_reader(binding.declaration, example.context.get("types", {}))
-        self._ctx = CrudContext(rerunner.call, binding.declaration, None)  # type: ignore[arg-type]
+        self._ctx = RequestState(rerunner.call, binding.declaration, None)  # type: ignore[arg-type]
         self._wrote = example.context.get("wrote")
         self.credit = _MOST_MISSES
 

@@ -6,32 +6,28 @@ from itertools import count
 from sqlglot import exp
 
 from sidecar.catalog.tables import TableColumn
-from sidecar.statements.select_conditions import column_test, comparable, own_test, verbatim
-from sidecar.statements.select_shapes import Ref, SelectShape, Source, Test
+from sidecar.statements.conditions import column_condition, comparable, identifier, sql_condition, verbatim
+from sidecar.statements.shapes import Predicate, Ref, SelectShape, Source
 
 
 def select_sql(sources: Sequence[Source], shape: SelectShape) -> str:
-    return _Builder(sources, shape).build().sql("postgres")
+    return _SelectBuilder(sources, shape).build().sql("postgres")
 
 
-def _name(name: str) -> exp.Identifier:
-    return exp.Identifier(this=name, quoted=True)
-
-
-class _Builder:
+class _SelectBuilder:
     def __init__(self, sources: Sequence[Source], shape: SelectShape) -> None:
         self.sources, self.shape = sources, shape
         self.parameters = (f"${number}" for number in count(1))
-        self.bounds = [self._bounds(place) for place in range(len(sources))]
+        self.bounds = [self._bounds(index) for index in range(len(sources))]
         self.groups = [exp.Paren(this=exp.or_(*map(self._test, group))) for group in shape.groups]
         self.take, self.skip = verbatim(next(self.parameters)), verbatim(next(self.parameters))
-        self.keys = [Ref(place, name) for place, source in enumerate(sources) for name in source.table.key]
+        self.keys = [Ref(index, name) for index, source in enumerate(sources) for name in source.table.key]
         self.order = dict(shape.order)
         for ref in (*shape.distinct, *self.keys):
             self.order.setdefault(ref, False)
         measured = [ref for _, ref in shape.aggregates if ref]
         needed = dict.fromkeys([*shape.columns, *self.order, *measured])
-        self.labels = {ref: f"c{place}" for place, ref in enumerate(needed)}
+        self.labels = {ref: f"c{index}" for index, ref in enumerate(needed)}
 
     def build(self) -> exp.Select:
         shape = self.shape
@@ -49,8 +45,8 @@ class _Builder:
             return self._page(self._distinct(exp.select(*shown)), self._labelled)
         page = self._page(self._distinct(exp.select("*", "TRUE AS found")), self._labelled)
         measures = [
-            verbatim(f"{function}({self.labels[ref] if ref else '*'}) AS a{place}")
-            for place, (function, ref) in enumerate(self.shape.aggregates)
+            verbatim(f"{function}({self.labels[ref] if ref else '*'}) AS a{index}")
+            for index, (function, ref) in enumerate(self.shape.aggregates)
         ]
         summary = exp.select(*measures).from_(self._distinct(exp.select("*")).subquery("counted"))
         both = exp.select(*shown, "summary.*", "found").from_(summary.subquery("summary"))
@@ -73,51 +69,53 @@ class _Builder:
 
     def _match(self, columns: Sequence[exp.Expr]) -> exp.Select:
         select = exp.select(*columns).from_(self._table(0)).where(*self.bounds[0], *self.groups)
-        for place in range(1, len(self.sources)):
-            select.append("joins", self._join(place))
+        for index in range(1, len(self.sources)):
+            select.append("joins", self._join(index))
         if self.shape.lock:
             # A joined row need only stay as it is. The query's own rows are likely to be written next.
             locks = [
-                exp.Lock(update=place == 0, expressions=[_name(source.name)])
-                for place, source in enumerate(self.sources)
+                exp.Lock(update=index == 0, expressions=[identifier(source.name)])
+                for index, source in enumerate(self.sources)
                 if not source.left
             ]
             select.set("locks", locks)
         return select
 
-    def _join(self, place: int) -> exp.Join:
-        source = self.sources[place]
-        pairs = [self._column(Ref(place, own)).eq(self._column(other)) for own, other in source.on]
-        on = exp.and_(*pairs, *self.bounds[place])
+    def _join(self, index: int) -> exp.Join:
+        source = self.sources[index]
+        pairs = [self._column(Ref(index, own)).eq(self._column(other)) for own, other in source.on]
+        on = exp.and_(*pairs, *self.bounds[index])
         if source.left and self.shape.lock:  # The nullable side of a join can be locked only from inside.
-            rows = exp.select("*").from_(self._table(place)).where(on).lock(update=False)
-            lateral = exp.Lateral(this=rows.subquery(), alias=exp.TableAlias(this=_name(source.name)))
+            rows = exp.select("*").from_(self._table(index)).where(on).lock(update=False)
+            lateral = exp.Lateral(this=rows.subquery(), alias=exp.TableAlias(this=identifier(source.name)))
             return exp.Join(this=lateral, on=exp.true(), side="LEFT")
-        return exp.Join(this=self._table(place), on=on, side="LEFT" if source.left else None)
+        return exp.Join(this=self._table(index), on=on, side="LEFT" if source.left else None)
 
-    def _bounds(self, place: int) -> list[exp.Expression]:
+    def _bounds(self, index: int) -> list[exp.Expression]:
         """What holds for a source's rows whatever the filters say."""
-        source = self.sources[place]
-        tests = [Test("eq", Ref(place, column)) for column in source.scoped]
+        source = self.sources[index]
+        tests = [Predicate("eq", Ref(index, column)) for column in source.scoped]
         if source.deleted_at:
-            tests.append(Test("null", Ref(place, source.deleted_at)))
+            tests.append(Predicate("null", Ref(index, source.deleted_at)))
         return [self._test(test) for test in tests]
 
-    def _test(self, test: Test) -> exp.Expression:
+    def _test(self, test: Predicate) -> exp.Expression:
         if test.ref is None:
-            return own_test(test.kind, test.sql, self.parameters)
-        return column_test(test.kind, self._column(test.ref), self._definition(test.ref), self.parameters)
+            return sql_condition(test.kind, test.sql, self.parameters)
+        return column_condition(
+            test.kind, self._column(test.ref), self._definition(test.ref), self.parameters, widen=True
+        )
 
-    def _table(self, place: int) -> exp.Table:
-        source, stand_in = self.sources[place], self.shape.stand_ins[place]
+    def _table(self, index: int) -> exp.Table:
+        source, copy = self.sources[index], self.shape.copies[index]
         return exp.Table(
-            this=_name(stand_in or source.table.relname),
-            db=_name("pg_temp" if stand_in else source.table.schema),
-            alias=exp.TableAlias(this=_name(source.name)),
+            this=identifier(copy or source.table.relname),
+            db=identifier("pg_temp" if copy else source.table.schema),
+            alias=exp.TableAlias(this=identifier(source.name)),
         )
 
     def _column(self, ref: Ref) -> exp.Expression:
-        return exp.Column(this=_name(ref.column), table=_name(self.sources[ref.source].name))
+        return exp.Column(this=identifier(ref.column), table=identifier(self.sources[ref.source].name))
 
     def _labelled(self, ref: Ref) -> exp.Expression:
         return exp.column(self.labels[ref])

@@ -97,7 +97,7 @@ def test_the_log_is_the_same_either_way(make_app, db, make_database):
         unhurried.request_filter(lambda ctx: None)
         assert list(play(app)) == list(play(unhurried))
         assert db.execute(LOG).fetchall() == in_full.execute(LOG).fetchall()
-    assert app._engine.shortcuts and not unhurried._engine.shortcuts
+    assert app._engine.cached_plans and not unhurried._engine.cached_plans
     assert app.verify(replay=True).ok
 
 
