@@ -41,7 +41,7 @@ class Unauthenticated(Forbidden):
 
 
 class Unavailable(SidecarError):
-    """The database could not be reached. Nothing was written."""
+    """The database could not be reached, or gave up (a timeout, a full disk). Nothing was written."""
 
 
 class OutcomeUnknown(SidecarError):

@@ -81,7 +81,7 @@ class Call(ABC):
         declaration = state.declaration
         guarded = declaration.guarded and not self.replaying
         if guarded:
-            _check_roles(declaration, state.user)
+            check_roles(declaration, state.user)
         # What a filter itself asks for is not filtered, or the filter would call itself for ever.
         if self.engine.request_filters and not state.in_filter:
             yield from self._filter(state)
@@ -319,7 +319,8 @@ class RequestState:
             self._lock.release()
 
 
-def _check_roles(declaration: Declaration, user: User | None) -> None:
+def check_roles(declaration: Declaration, user: User | None) -> None:
+    """Raise unless the user meets the type's `authenticated` and `roles`."""
     roles = declaration.options.get("roles", ())
     wanted = [roles] if isinstance(roles, str) else roles
     if user is None:
