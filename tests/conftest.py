@@ -6,7 +6,9 @@ from contextlib import ExitStack
 import psycopg
 import pytest
 from hypothesis import HealthCheck, settings
+from psycopg.conninfo import conninfo_to_dict
 
+from sidecar import App
 from sidecar.embedded import programs
 from tests.support import CHECKOUT, require
 from tests.support.cluster import Cluster, find_bin
@@ -52,8 +54,19 @@ def make_database(server_dsn, make_role):  # Asks for make_role so that roles ou
 
 
 @pytest.fixture
-def dsn(make_database):
+def dsn(request, make_database):
+    """An empty database. With the `installed` mark it has the log, as cloning is quicker than `install`."""
+    if request.node.get_closest_marker("installed"):
+        return make_database(request.getfixturevalue("installed_template"))
     return make_database()
+
+
+@pytest.fixture(scope="session")
+def installed_template(server_dsn):
+    with temporary_database(server_dsn) as dsn:
+        with App(dsn) as app:
+            app.install()
+        yield conninfo_to_dict(dsn)["dbname"]
 
 
 @pytest.fixture

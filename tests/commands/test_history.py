@@ -9,6 +9,8 @@ from psycopg.rows import dict_row
 
 from tests.support.cli import last_event, sidecar, track_booking
 
+pytestmark = pytest.mark.installed
+
 
 @pytest.fixture(autouse=True)
 def ids(db, dsn, monkeypatch):

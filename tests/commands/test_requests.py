@@ -8,6 +8,8 @@ import pytest
 
 from tests.support.cli import sidecar, track_booking, write_app
 
+pytestmark = pytest.mark.installed
+
 SHOP = """
     from typing import Annotated
 

@@ -7,6 +7,8 @@ from psycopg.conninfo import make_conninfo
 from tests.support.cli import Keyboard, last_event, sidecar
 from tests.support.rows import bypass
 
+pytestmark = pytest.mark.installed
+
 TABLE = "CREATE TABLE t (id int PRIMARY KEY, v int NOT NULL, pw text)"
 
 
