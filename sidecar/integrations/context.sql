@@ -4,11 +4,11 @@ SELECT pg_catalog.to_regnamespace('sidecar') IS NOT NULL;
 -- name: set
 SELECT sidecar.set_context(%s::text, %s::text, %s::text, %s::text::jsonb);
 
--- name: current
-SELECT coalesce(pg_catalog.current_setting('sidecar.context', true), '');
-
--- name: restore
-SELECT pg_catalog.set_config('sidecar.context', %s, true) FROM sidecar.set_context();
+-- name: swap
+-- Sets the context, and gives the setting's text before and after. OFFSET 0 keeps the three steps in order.
+SELECT earlier, pg_catalog.current_setting('sidecar.context')
+FROM (SELECT earlier, sidecar.set_context(%s::text, %s::text, %s::text, %s::text::jsonb)
+      FROM pg_catalog.current_setting('sidecar.context', true) earlier OFFSET 0) changed;
 
 -- name: push
 SELECT sidecar.set_context(%s::text, %s::text, %s::text, %s::text::jsonb)

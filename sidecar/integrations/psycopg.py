@@ -13,7 +13,7 @@ from typing import Any, overload
 
 from psycopg import AsyncConnection, AsyncCursor, Connection, Cursor, pq
 from psycopg.errors import InvalidSchemaName
-from psycopg.rows import scalar_row
+from psycopg.rows import tuple_row
 
 from sidecar.errors import InvalidRequest, SetupError
 from sidecar.integrations.context import SQL, Context, make_context
@@ -52,7 +52,8 @@ def attributed(
 ) -> AbstractContextManager[None] | AbstractAsyncContextManager[None]:
     """Open a `connection.transaction()` block whose writes are recorded as `user`'s.
 
-    Inside a longer transaction it is a savepoint, and what follows it is attributed as before.
+    It may begin with SET TRANSACTION or LOCK. Inside a longer transaction it is a savepoint, and what follows
+    it is attributed as before.
 
     Args:
         connection: A psycopg 3 connection. For an `AsyncConnection`, use `async with`.
@@ -77,29 +78,52 @@ def attributed(
 
 @contextmanager
 def _block(connection: Connection[Any], context: Context) -> Iterator[None]:
-    with _held(connection) as nested, connection.transaction():
-        cursor = Cursor(connection, row_factory=scalar_row)
+    with _held(connection), connection.transaction() as transaction:
+        cursor = Cursor(connection, row_factory=tuple_row)
+        nested = bool(transaction.savepoint_name)
         with _needs_schema():
-            earlier = cursor.execute(SQL["current"], prepare=False).fetchone() if nested else None
-            cursor.execute(SQL["set"], context, prepare=False)
+            cursor.execute(SQL["swap"], context, prepare=False).fetchone()
+        earlier, ours = _set_again(cursor)
+        for statement in () if nested else _restart(connection, ours):
+            cursor.execute(statement, prepare=False)
         yield
         if nested:
-            cursor.execute(SQL["restore"], [earlier], prepare=False)
+            cursor.execute(earlier, prepare=False)
 
 
 @asynccontextmanager
 async def _async_block(connection: AsyncConnection[Any], context: Context) -> AsyncIterator[None]:
-    with _held(connection) as nested:
-        async with connection.transaction():
-            cursor = AsyncCursor(connection, row_factory=scalar_row)
+    with _held(connection):
+        async with connection.transaction() as transaction:
+            cursor = AsyncCursor(connection, row_factory=tuple_row)
+            nested = bool(transaction.savepoint_name)
             with _needs_schema():
-                earlier = (
-                    await (await cursor.execute(SQL["current"], prepare=False)).fetchone() if nested else None
-                )
-                await cursor.execute(SQL["set"], context, prepare=False)
+                await (await cursor.execute(SQL["swap"], context, prepare=False)).fetchone()
+            earlier, ours = _set_again(cursor)
+            for statement in () if nested else _restart(connection, ours):
+                await cursor.execute(statement, prepare=False)
             yield
             if nested:
-                await cursor.execute(SQL["restore"], [earlier], prepare=False)
+                await cursor.execute(earlier, prepare=False)
+
+
+def _set_again(cursor: Cursor[Any] | AsyncCursor[Any]) -> list[bytes]:
+    """A SET LOCAL for each context that the cursor has read, in the connection's own encoding."""
+    assert cursor.pgresult is not None
+    quote = pq.Escaping(cursor.connection.pgconn).escape_literal
+    values = (cursor.pgresult.get_value(0, column) or b"" for column in (0, 1))
+    return [b"SET LOCAL sidecar.context = " + quote(value) for value in values]
+
+
+def _restart(connection: Connection[Any] | AsyncConnection[Any], set_context: bytes) -> list[bytes]:
+    """The statements that leave a new transaction with the context set, and no snapshot taken.
+
+    Calling `set_context` is a query, and a transaction's first query takes its snapshot. After that the
+    server refuses SET TRANSACTION, and a LOCK comes too late for the snapshot to see what it waited for. So
+    the call only spells the setting. Its empty transaction ends, and SET, which is no query, opens the next.
+    """
+    statements = [b"COMMIT AND CHAIN", set_context]
+    return statements if connection.pgconn.pipeline_status else [b"; ".join(statements)]
 
 
 @contextmanager
@@ -111,8 +135,8 @@ def _needs_schema() -> Iterator[None]:
 
 
 @contextmanager
-def _held(connection: Connection[Any] | AsyncConnection[Any]) -> Iterator[bool]:
-    """Keep other threads' and tasks' blocks out, and yield whether a transaction is already open."""
+def _held(connection: Connection[Any] | AsyncConnection[Any]) -> Iterator[None]:
+    """Keep other threads' and tasks' blocks out of the connection."""
     caller = asyncio.current_task() if isinstance(connection, AsyncConnection) else threading.current_thread()
     with _holders_lock:
         outermost = connection not in _holders
@@ -122,9 +146,7 @@ def _held(connection: Connection[Any] | AsyncConnection[Any]) -> Iterator[bool]:
                 "would mix. Give each a connection of its own."
             )
     try:
-        # In a pipeline the status lags behind, and restoring is never wrong.
-        pgconn = connection.pgconn
-        yield pgconn.transaction_status != pq.TransactionStatus.IDLE or bool(pgconn.pipeline_status)
+        yield
     finally:
         if outermost:
             del _holders[connection]

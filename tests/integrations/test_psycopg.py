@@ -1,7 +1,9 @@
 """`sidecar.attributed`, on psycopg's own connections."""
 
 import asyncio
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from decimal import Decimal
 
 import psycopg
@@ -119,3 +121,88 @@ def test_a_missing_schema_or_connection_is_named(dsn):
         with pytest.raises(sc.SetupError, match="sidecar install"), sc.attributed(connection, ANN):
             pass
         assert connection.execute("SELECT 1").fetchone() == (1,)
+
+
+SETTINGS = "SELECT current_setting('transaction_isolation'), current_setting('transaction_read_only')"
+
+
+@pytest.mark.parametrize("route", ["direct", "pipeline", "pgbouncer"])
+@pytest.mark.parametrize("autocommit", [True, False])
+def test_a_block_may_begin_with_set_transaction(db, dsn, pgbouncer, autocommit, route):
+    through = pgbouncer(dsn) if route == "pgbouncer" else dsn
+    options = {
+        "autocommit": autocommit,
+        "options": "-c default_transaction_read_only=on" * (route == "direct"),
+    }
+    statement = "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE, READ WRITE, DEFERRABLE"
+    with psycopg.connect(through, **options) as connection:
+        with connection.pipeline() if route == "pipeline" else nullcontext(), sc.attributed(connection, ANN):
+            connection.execute(statement)
+            connection.execute(INSERT, ["ann"])
+            assert connection.execute(SETTINGS).fetchone() == ("serializable", "off")
+        with connection.transaction():
+            connection.execute(statement)
+            connection.execute(INSERT, ["nobody"])
+
+    async def story():
+        async with await psycopg.AsyncConnection.connect(through, **options) as connection:
+            pipeline = connection.pipeline() if route == "pipeline" else nullcontext()
+            async with pipeline, sc.attributed(connection, BOB):
+                await connection.execute(statement)
+                await connection.execute(INSERT, ["bob"])
+                assert await (await connection.execute(SETTINGS)).fetchone() == ("serializable", "off")
+
+    asyncio.run(story())
+    assert_attributed(dsn, 3)
+
+
+def test_a_block_keeps_the_connections_settings_and_is_one_transaction(db, dsn):
+    db.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
+    with pytest.raises(ZeroDivisionError), sc.attributed(db, ANN):
+        db.execute(INSERT, ["rolled back"])
+        assert db.execute(SETTINGS).fetchone() == ("repeatable read", "off")
+        raise ZeroDivisionError
+    db.execute(INSERT, ["nobody"])
+    assert_attributed(dsn, 1)
+
+
+def test_a_block_may_begin_by_importing_a_snapshot(db, dsn):
+    with psycopg.connect(dsn) as exporter:
+        [(snapshot,)] = exporter.execute("SELECT pg_export_snapshot()")
+        db.execute(INSERT, ["nobody"])
+        with sc.attributed(db, ANN):
+            db.execute(
+                f"SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET TRANSACTION SNAPSHOT '{snapshot}'"
+            )
+            assert db.execute("SELECT count(*) FROM note").fetchone() == (0,)
+            db.execute(INSERT, ["ann"])
+    assert_attributed(dsn, 2)
+
+
+def test_a_lock_that_comes_first_sees_what_it_waited_for(db, dsn):
+    db.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
+
+    def count():
+        with sc.attributed(db, ANN):
+            db.execute("LOCK note")
+            return db.execute("SELECT count(*) FROM note").fetchone()
+
+    with ThreadPoolExecutor(1) as pool, psycopg.connect(dsn) as writer:
+        writer.execute(INSERT, ["nobody"])
+        counted = pool.submit(count)
+        waiting = "SELECT FROM pg_locks WHERE NOT granted AND relation = 'note'::regclass"
+        while not counted.done() and not writer.execute(waiting).rowcount:
+            time.sleep(0.01)
+    assert counted.result() == (1,)
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("LATIN1", "é \\'%s"), ("SQL_ASCII", "a \\'%s")])
+def test_the_context_survives_the_connections_encoding(db, dsn, encoding, name):
+    with psycopg.connect(dsn, client_encoding=encoding) as connection:
+        connection.execute("SET standard_conforming_strings = off")
+        connection.commit()
+        with sc.attributed(connection, sc.User(id="1", name=name)):
+            with sc.attributed(connection, BOB):
+                connection.execute(INSERT, ["bob"])
+            connection.execute(INSERT, [name])
+    assert_attributed(dsn, 2)
