@@ -12,6 +12,7 @@ from enum import Enum
 from functools import lru_cache
 from typing import Any, TypeVar
 
+from sidecar.errors import SetupError
 from sidecar.integrations.context import SQL, Context
 from sidecar.sqltext import Token, split_statements, tokenize
 
@@ -73,6 +74,20 @@ def is_installed(cursor: Any) -> bool:
 def lacks_schema(error: BaseException) -> bool:
     """Whether Sidecar may have been uninstalled since `is_installed` was asked."""
     return _sqlstate(error) == _INVALID_SCHEMA_NAME
+
+
+def require_version(package: str, installed: str, oldest: tuple[int, int]) -> None:
+    """Raise an ImportError that says what to do, before a missing name raises one that does not."""
+    if tuple(map(int, re.findall(r"\d+", installed)[:2])) < oldest:
+        wanted = ".".join(map(str, oldest))
+        raise UnsupportedVersion(
+            f"Sidecar needs {package} {wanted} or later, and {installed} is installed. "
+            "Upgrade it, or run `SELECT sidecar.set_context(user_id => ...)` in each transaction."
+        )
+
+
+class UnsupportedVersion(SetupError, ImportError):
+    """The installed ORM is too old for its hook."""
 
 
 def _refuses_transactions(error: BaseException) -> bool:

@@ -3,16 +3,27 @@
 import itertools
 from collections.abc import Callable, Mapping
 from contextlib import closing
+from functools import partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary, WeakSet
 
-from sqlalchemy import Connection, event
+import sqlalchemy
+from sqlalchemy import event
 from sqlalchemy.dialects.postgresql.base import PGDialect
+from sqlalchemy.engine import Connection
 from sqlalchemy.orm import Session
+from sqlalchemy.util import ThreadLocalRegistry
 
 from sidecar.errors import InvalidRequest, SetupError
 from sidecar.integrations.context import SQL, Context, make_context
-from sidecar.integrations.orm import Effect, effect_of, is_installed, lacks_schema, run_attributed
+from sidecar.integrations.orm import (
+    Effect,
+    effect_of,
+    is_installed,
+    lacks_schema,
+    require_version,
+    run_attributed,
+)
 from sidecar.requests.rules import User
 
 if TYPE_CHECKING:  # They need greenlet, which an app with no async engine may lack.
@@ -23,10 +34,14 @@ if TYPE_CHECKING:  # They need greenlet, which an app with no async engine may l
 
 __all__ = ["attributed"]
 
+require_version("SQLAlchemy", sqlalchemy.__version__, (2, 0))
+
 _INSTALLED = "sidecar_installed"
 _PUSH = {"psycopg": SQL["push"], "psycopg2": SQL["push"], "asyncpg": SQL["push"] % ("$1", "$2", "$3", "$4")}
 
-_open_blocks: WeakKeyDictionary[Session | Connection, dict[int, Context]] = WeakKeyDictionary()
+_contexts: WeakKeyDictionary[Session | Connection, dict[int, Context]] = WeakKeyDictionary()
+"""Those of each target's open blocks, by the block's number. The highest is the innermost."""
+_scoped_blocks: dict[int, "_OpenBlock"] = {}
 _sessions: WeakKeyDictionary[Connection, WeakSet[Session]] = WeakKeyDictionary()
 _block_numbers = itertools.count()
 
@@ -44,7 +59,8 @@ def attributed(
     so that a change belongs to the block that made it.
 
     Args:
-        target: A session, scoped session or connection, sync or async.
+        target: A session, scoped session or connection, sync or async. A scoped session keeps the user
+            after `remove()`.
         user: Who is writing, or None for nobody.
         remote_ip: The client's address, to record with each event.
         meta: More to record with each event. It must be a mapping that can be written as JSON.
@@ -54,72 +70,129 @@ def attributed(
             target, or the reverse.
         SetupError: At a write, if the driver is not psycopg, psycopg2 or asyncpg.
     """
-    given: Any = target
-    if hasattr(given, "session_factory"):
-        given = given()
-    inner = getattr(given, "sync_session", None) or getattr(given, "sync_connection", None) or given
+    return _Attribution(target, make_context(user, remote_ip, meta))
+
+
+class _Attribution:
+    """What `attributed` returns. Each `with` on it opens an `_OpenBlock`."""
+
+    def __init__(self, target: Any, context: Context) -> None:
+        self._target, self._context = target, context
+        self._blocks: list[_OpenBlock] = []
+        _unwrap(target)  # To refuse a wrong target at once.
+
+    def __enter__(self) -> None:
+        self._front(is_async=False)
+        self._open()
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        self._blocks.pop().close(flush=failure is None)
+
+    async def __aenter__(self) -> None:
+        await self._front(is_async=True).run_sync(lambda _: self._open())
+
+    async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        await self._blocks[-1].front.run_sync(lambda _: self.__exit__(failure))
+
+    def _front(self, is_async: bool) -> Any:
+        front, inner = _unwrap(self._target)
+        if is_async == (front is inner):
+            statement = "with" if is_async else "async with"
+            raise InvalidRequest(f"Use `{statement} attributed(...)` for a {type(front).__name__}.")
+        return front
+
+    def _open(self) -> None:
+        self._blocks.append(_OpenBlock(self._target, self._context))
+
+
+class _OpenBlock:
+    """One block's context, given to its session or connection.
+
+    A scoped session makes a new session after each `remove()`. Those of the scope that opened the block get
+    the context too, as they begin a transaction.
+    """
+
+    def __init__(self, target: Any, context: Context) -> None:
+        self.front, first = _unwrap(target)
+        self._scope = _scope_of(target.registry) if _is_scoped(target) else None
+        self._members: WeakSet[Session | Connection] = WeakSet()
+        _flush(first)
+        self._number, self._context = next(_block_numbers), context
+        self._add(first)
+        if self._scope:
+            _scoped_blocks[self._number] = self
+
+    def adopt(self, session: Session) -> None:
+        """Give the context to the session, if it is the one that the block's scope now holds."""
+        if session is self._scoped_session():
+            self._add(session)
+
+    def close(self, *, flush: bool) -> None:
+        try:
+            if current := self._scoped_session():
+                self._add(current)
+            for member in list(self._members) if flush else ():
+                _flush(member)
+        finally:
+            _scoped_blocks.pop(self._number, None)
+            for member in self._members:
+                del _contexts[member][self._number]
+
+    def _scoped_session(self) -> Session | None:
+        session = self._scope() if self._scope else None
+        return getattr(session, "sync_session", session)
+
+    def _add(self, member: Session | Connection) -> None:
+        if isinstance(member, Session):
+            # Its transaction may be older than this module's import, and no public call lists these.
+            for held in getattr(member.get_transaction(), "_connections", ()):
+                if isinstance(held, Connection):
+                    _sessions.setdefault(held, WeakSet()).add(member)
+        self._members.add(member)
+        _contexts.setdefault(member, {})[self._number] = self._context
+
+
+def _is_scoped(target: Any) -> bool:
+    return hasattr(target, "session_factory")
+
+
+def _unwrap(target: Any) -> tuple[Any, Session | Connection]:
+    """The session or connection that the app uses, and the sync one that does its work."""
+    front = target() if _is_scoped(target) else target
+    inner = getattr(front, "sync_session", None) or getattr(front, "sync_connection", None) or front
     if not isinstance(inner, Session | Connection):
         raise InvalidRequest(
             f"attributed() needs a session or an open connection, not a {type(target).__name__}. "
             "Open one first, as in `with Session(engine) as session, attributed(session, user):`."
         )
-    return _Attribution(given, inner, make_context(user, remote_ip, meta))
+    return front, inner
 
 
-class _Attribution:
-    def __init__(self, given: Any, target: Session | Connection, context: Context) -> None:
-        self._given, self._target, self._context = given, target, context
-        self._numbers: list[int] = []
+def _scope_of(registry: Any) -> Callable[[], Any]:
+    """A function that gives the present scope's session or None, whichever thread or task calls it later.
 
-    def __enter__(self) -> None:
-        self._expect(is_async=False)
-        self._open()
+    FastAPI, for one, may end a block in another thread than it began in.
+    """
+    if isinstance(registry, ThreadLocalRegistry):
+        return partial(vars(registry.registry).get, "value")
+    return partial(registry.registry.get, registry.scopefunc())
 
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        try:
-            if failure is None:
-                self._flush()
-        finally:
-            self._close()
 
-    async def __aenter__(self) -> None:
-        self._expect(is_async=True)
-        await self._given.run_sync(lambda _: self._open())
-
-    async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        await self._given.run_sync(lambda _: self.__exit__(failure))
-
-    def _expect(self, is_async: bool) -> None:
-        if is_async == (self._given is self._target):
-            statement = "with" if is_async else "async with"
-            raise InvalidRequest(f"Use `{statement} attributed(...)` for a {type(self._given).__name__}.")
-
-    def _open(self) -> None:
-        self._flush()
-        if isinstance(self._target, Session):
-            # Its transaction may be older than this module's import, and no public call lists these.
-            for held in getattr(self._target.get_transaction(), "_connections", ()):
-                if isinstance(held, Connection):
-                    _note_session(self._target, None, held)
-        self._numbers.append(next(_block_numbers))
-        _open_blocks.setdefault(self._target, {})[self._numbers[-1]] = self._context
-
-    def _close(self) -> None:
-        del _open_blocks[self._target][self._numbers.pop()]
-
-    def _flush(self) -> None:
-        if isinstance(self._target, Session) and self._target.is_active:
-            self._target.flush()
+def _flush(target: Session | Connection) -> None:
+    if isinstance(target, Session) and target.is_active:
+        target.flush()
 
 
 @event.listens_for(Session, "after_begin")
 def _note_session(session: Session, transaction: object, connection: Connection) -> None:
     _sessions.setdefault(connection, WeakSet()).add(session)
+    for block in _scoped_blocks.copy().values():
+        block.adopt(session)
 
 
 def _innermost(connection: Connection) -> Context | None:
     targets: list[Session | Connection] = [connection, *_sessions.get(connection, ())]
-    blocks = [block for target in targets for block in _open_blocks.get(target, {}).items()]
+    blocks = [block for target in targets for block in _contexts.get(target, {}).items()]
     return max(blocks)[1] if blocks else None
 
 

@@ -4,13 +4,14 @@ import asyncio
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
 import sqlalchemy as sa
 from psycopg.conninfo import conninfo_to_dict
-from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
+from sqlalchemy.ext.asyncio import AsyncSession, async_scoped_session, async_sessionmaker, create_async_engine
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column, scoped_session, sessionmaker
 
 import sidecar as sc
@@ -87,6 +88,83 @@ def test_commits_and_savepoints_may_cross_the_edges_of_a_block(engine, dsn):
     session.commit()
     session.remove()
     assert_attributed(dsn, 3)
+
+
+@pytest.mark.parametrize("scope", [None, threading.get_ident])
+def test_a_scoped_session_keeps_its_user_after_remove(engine, dsn, scope):
+    session = scoped_session(sessionmaker(engine), scopefunc=scope)
+
+    def add(text):
+        session.add(Note(text=text))
+        session.commit()
+        session.remove()
+
+    block = attributed(session, ANN)
+    session.remove()
+    with block, ThreadPoolExecutor(1) as pool:
+        add("ann")
+        add("ann")
+        pool.submit(add, "nobody").result()
+        with attributed(session, BOB):
+            add("bob")
+            add("bob")
+        add("ann")
+        with Session(engine) as unrelated, unrelated.begin():
+            unrelated.add(Note(text="nobody"))
+        session.add(Note(text="ann"))  # Flushed as the block ends.
+    add("nobody")
+    add("nobody")
+    assert_attributed(dsn, 10)
+
+
+def test_a_scoped_block_may_end_in_another_thread(engine, dsn):
+    session = scoped_session(sessionmaker(engine))
+    block = attributed(session, ANN)
+    block.__enter__()
+    session.remove()
+    session.add(Note(text="ann"))
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(block.__exit__, None, None, None).result()
+    session.add(Note(text="nobody"))
+    session.commit()
+    session.remove()
+    assert_attributed(dsn, 2)
+
+
+@pytest.mark.parametrize("driver", ["psycopg", "asyncpg"])
+def test_each_task_keeps_its_user_after_remove(db, dsn, driver):
+    notes.create(db)
+    engine = create_async_engine(url(driver, dsn), pool_size=2, max_overflow=0)
+    session = async_scoped_session(async_sessionmaker(engine), asyncio.current_task)
+
+    async def work(name):
+        async with attributed(session, sc.User(id=name, name=name)):
+            for _ in range(3):
+                await session.execute(insert(name))
+                await session.commit()
+                await session.remove()
+            session.add(Note(text=name))
+        session.add(Note(text="nobody"))
+        await session.commit()
+        await session.remove()
+
+    async def everyone():
+        await asyncio.gather(*map(work, "abc"))
+        await engine.dispose()
+
+    asyncio.run(everyone())
+    assert_attributed(dsn, 15)
+
+
+def test_a_session_keeps_its_user_after_close_and_may_set_its_isolation(engine, dsn):
+    with Session(engine) as session, attributed(session, ANN):
+        session.execute(insert("rolled back"))
+        session.close()
+        session.execute(sa.text("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE"))
+        session.execute(insert("ann"))
+        assert session.scalar(sa.text("SHOW transaction_isolation")) == "serializable"
+        session.commit()
+    assert_attributed(dsn, 1)
 
 
 def test_a_statement_that_the_driver_refuses_leaves_no_user_behind(engine, dsn):
