@@ -1,4 +1,7 @@
-"""Forwarded addresses, and which statements get a context."""
+"""Forwarded addresses, which statements get a context, and packages that will not do."""
+
+import subprocess
+import sys
 
 import pytest
 
@@ -60,3 +63,20 @@ def test_a_bad_proxy_is_named():
 )
 def test_which_statements_get_a_context(sql, effect):
     assert effect_of(sql) is effect
+
+
+@pytest.mark.parametrize(
+    ("setup", "module", "message"),
+    [
+        (
+            "import sqlalchemy as p; p.__version__ = '1.4.54'; del p.Connection",
+            "integrations.sqlalchemy",
+            "needs SQLAlchemy 2.0 or later, and 1.4.54 is installed",
+        ),
+        ("import django as p; p.__version__ = '3.2.25'", "integrations.django", "needs Django 4.1 or later"),
+        ("import sys; sys.modules['jinja2'] = None", "web", "pip install 'crud-sidecar[web]'"),
+    ],
+)
+def test_an_old_or_missing_package_is_named(setup, module, message):
+    script = f"{setup}\ntry: import sidecar.{module}\nexcept ImportError as error: print(error)"
+    assert message in subprocess.check_output([sys.executable, "-c", script], text=True)

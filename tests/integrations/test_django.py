@@ -7,73 +7,20 @@ import django
 import psycopg
 import pytest
 from asgiref.sync import sync_to_async
-from django.conf import settings
-from django.db import IntegrityError, ProgrammingError, connections, models, transaction
+from django.db import IntegrityError, ProgrammingError, connections, transaction
 from django.http import HttpResponse, StreamingHttpResponse
 from django.test import RequestFactory, override_settings
 from django.utils.functional import SimpleLazyObject
-from psycopg.conninfo import conninfo_to_dict
 from psycopg.sql import SQL
 
 import sidecar as sc
 from sidecar.integrations.django import AttributionMiddleware, attributed
+from tests.integrations import django_project
+from tests.integrations.django_project import Note, add, database, person, run
 from tests.support import notes
 from tests.support.notes import ANN, BOB, INSERT, assert_attributed, written
 
-settings.configure(INSTALLED_APPS=["django.contrib.auth", "django.contrib.contenttypes"])
-django.setup()
-
-
-class Note(models.Model):
-    id = models.AutoField(primary_key=True)
-    text = models.TextField()
-    parent = models.IntegerField(null=True)
-
-    class Meta:
-        app_label = "notes"
-        db_table = "note"
-
-
-def add(text):
-    return Note.objects.create(text=text)
-
-
-def run(sql, params=None, using="default"):
-    with connections[using].cursor() as cursor:
-        cursor.execute(sql, params)
-        return cursor.fetchall() if cursor.description else cursor.rowcount
-
-
-def database(dsn, **options):
-    options |= conninfo_to_dict(dsn)
-    return {"ENGINE": "django.db.backends.postgresql", "NAME": options.pop("dbname"), "OPTIONS": options}
-
-
-def person(key, name):
-    return django.contrib.auth.get_user_model()(pk=key, username=name)
-
-
-@pytest.fixture
-def connect():
-    def disconnect():
-        for connection in connections.all(initialized_only=True):
-            connection.close()
-            if getattr(connection, "pool", None):
-                connection.close_pool()
-            del connections[connection.alias]
-
-    def connect(**databases):
-        disconnect()
-        connections.settings = connections.configure_settings(databases)
-
-    yield connect
-    disconnect()
-
-
-@pytest.fixture
-def default(db, dsn, connect):
-    notes.create(db)
-    connect(default=database(dsn))
+connect, default = django_project.connect, django_project.default
 
 
 @pytest.fixture(params=["plain", "server_side_binding", "pool", "pgbouncer"])
@@ -259,3 +206,50 @@ def test_forwarded_addresses_need_the_setting(default, dsn):
     assert written(dsn, "remote_ip") == [("direct", "10.0.0.1"), ("proxied", "203.0.113.9")]
     with override_settings(SIDECAR_TRUSTED_PROXIES=["nginx"]), pytest.raises(sc.SetupError, match="nginx"):
         AttributionMiddleware(HttpResponse)
+
+
+def test_a_transaction_may_begin_with_its_settings(every_kind, dsn):
+    with attributed(ANN), transaction.atomic():
+        run("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE")
+        add("ann")
+        assert run("SHOW transaction_isolation") == [("serializable",)]
+    assert_attributed(dsn, 1)
+
+
+def job():
+    with attributed(BOB):
+        add("bob")
+        yield
+        add("bob")
+
+
+def test_an_abandoned_generator_disturbs_no_other_block(default, dsn):
+    next(first := job())
+    with attributed(ANN):
+        first.close()
+        add("ann")
+        next(second := job())
+    add("nobody")
+    with attributed(ANN):
+        second.close()
+        add("ann")
+    add("nobody")
+    assert_attributed(dsn, 6)
+
+
+def test_a_generator_may_be_closed_in_another_thread(default, dsn):
+    next(started := job())
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(started.close).result()
+    add("nobody")
+    assert_attributed(dsn, 2)
+
+
+def test_a_lazy_user_is_loaded_once_though_loading_writes(default, dsn):
+    def load():
+        add("nobody")
+        return person(1, "ann")
+
+    respond(lambda request: HttpResponse(add(request.user.username).pk), SimpleLazyObject(load))
+    respond(lambda _: HttpResponse(add("nobody").pk), SimpleLazyObject(lambda: None))
+    assert_attributed(dsn, 3)
