@@ -5,6 +5,7 @@
 
 import inspect
 from collections.abc import Callable, Collection, Coroutine, Iterable, Mapping
+from types import SimpleNamespace
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, Depends, Header, Path, Query, Response
@@ -22,12 +23,14 @@ from pydantic import (
     create_model,
 )
 from pydantic_core import CoreSchema, core_schema
+from starlette.concurrency import run_in_threadpool
 
 from sidecar.app import App
-from sidecar.errors import Forbidden, InvalidRequest, NotFound, SetupError, Unauthenticated
+from sidecar.errors import Forbidden, InvalidRequest, NotFound, SetupError, SidecarError, Unauthenticated
 from sidecar.integrations.context import check_proxies, client_address
 from sidecar.log.events import CrudEvent, RowChange
 from sidecar.log.store import Selection
+from sidecar.pipeline.calls import check_roles
 from sidecar.requests.base import Request
 from sidecar.requests.declaration import Declaration, declaration_of
 from sidecar.requests.rules import User
@@ -40,7 +43,6 @@ from sidecar.web.inputs import (
     validated,
 )
 from sidecar.web.responses import (
-    ANSWERED,
     documented,
     json_response,
     page_response,
@@ -98,13 +100,22 @@ def router(
     for kind in exclude:
         if declared.pop(kind, None) is None:
             raise SetupError(f"exclude holds {kind!r}, which is not one of the app's request types.")
-    routes = APIRouter(route_class=_route_class(app._engine.max_body_size))
-    caller = _caller(user or _nothing, items or _nothing, proxies)
+    routes = APIRouter(route_class=_route_class(app, {each.name: each for each in declared.values()}))
     for declaration in declared.values():
+        caller = _caller(declaration, user or _nothing, items or _nothing, proxies)
         (_add_query if declaration.operation == "Query" else _add_write)(routes, app, declaration, caller)
     if user and admin_role is not None:
         _add_event_routes(routes, app, user, admin_role)
     return routes
+
+
+class _HttpCall(ExactRequest):
+    """An HTTP request, and what is known of its caller so far."""
+
+    identified = False
+    """Whether the `user` dependency has run. It has not if a header that it requires is missing."""
+    pending: dict[str, Any] | None = None
+    """The caller's user, items and address, until the app takes over and applies its own rules."""
 
 
 def _several(names: Iterable[str]) -> tuple[str, ...]:
@@ -115,17 +126,28 @@ async def _nothing() -> None:
     return None
 
 
-def _caller(current_user: Dependency, current_items: Dependency, proxies: tuple[str, ...]) -> Any:
-    """The type of an endpoint's parameter that says who is calling."""
+def _caller(
+    declaration: Declaration, current_user: Dependency, current_items: Dependency, proxies: tuple[str, ...]
+) -> Any:
+    """The type of an endpoint's parameter that says who is calling.
+
+    Roles are checked as soon as the user is known, so that a caller who lacks them learns nothing else.
+    """
+
+    async def admitted(http: _HttpCall, user: Annotated[User | None, Depends(current_user)]) -> User | None:
+        http.identified = True
+        check_roles(declaration, user)
+        return user
 
     async def caller(
-        http: HttpRequest,
-        user: Annotated[User | None, Depends(current_user)],
+        http: _HttpCall,
+        user: Annotated[User | None, Depends(admitted)],
         items: Annotated[Mapping[str, Any] | None, Depends(current_items)],
     ) -> dict[str, Any]:
         forwarded_for = ",".join(http.headers.getlist("x-forwarded-for"))
         address = client_address(http.client.host if http.client else None, forwarded_for, proxies)
-        return {"user": user, "items": items, "remote_ip": address}
+        http.pending = {"user": user, "items": items, "remote_ip": address}
+        return http.pending
 
     return Annotated[dict[str, Any], Depends(caller)]
 
@@ -164,12 +186,13 @@ def _add_write(routes: APIRouter, app: App, declaration: Declaration, caller_typ
 
     @routes.post(operation_id=declaration.name, **_route_options(declaration, 409, 413, 504))
     async def write(
-        http: HttpRequest,
+        http: _HttpCall,
         body: body_type,  # type: ignore[valid-type]
         caller: caller_type,
         idempotency_key: IdempotencyKey = None,
     ) -> Response:
         request = validated(declaration, await http.json(), await http.body())
+        http.pending = None
         try:
             result = await app.execute_async(request, idempotency_key=idempotency_key, **caller)
         except ValidationError as error:
@@ -188,19 +211,20 @@ def _names_request_type(name: str, base: type[Request[Any]] = Request) -> bool:
 def _add_query(routes: APIRouter, app: App, declaration: Declaration, caller_type: Any) -> None:
     body_type, url = _body_type(declaration), UrlParameters(declaration, app._engine.max_take)
 
-    async def answer(http: HttpRequest, caller: dict[str, Any], *, in_url: bool) -> Response:
+    async def answer(http: _HttpCall, caller: dict[str, Any], *, in_url: bool) -> Response:
         url.refuse_unknown(http.query_params, dependencies_parameters(http), with_filters=in_url)
         if in_url:
             query: Any = validated(declaration, url.filters(http.query_params))
         else:
             query = validated(declaration, await http.json(), await http.body())
         options: dict[str, Any] = {**url.options(http.query_params), **caller}
+        http.pending = None
         return page_response(declaration, await app.query_async(query, **options))
 
-    async def by_url(http: HttpRequest, caller: caller_type) -> Response:
+    async def by_url(http: _HttpCall, caller: caller_type) -> Response:
         return await answer(http, caller, in_url=True)
 
-    async def by_body(http: HttpRequest, body: body_type, caller: caller_type) -> Response:  # type: ignore[valid-type]
+    async def by_body(http: _HttpCall, body: body_type, caller: caller_type) -> Response:  # type: ignore[valid-type]
         return await answer(http, caller, in_url=False)
 
     if url.fits_url:
@@ -240,7 +264,8 @@ MaxChanges = Annotated[int, Query(ge=0, le=1000, description="The most changed r
 
 
 def _add_event_routes(routes: APIRouter, app: App, current_user: Callable[..., Any], role: str) -> None:
-    def admin(caller: Annotated[User | None, Depends(current_user)]) -> None:
+    def admin(http: _HttpCall, caller: Annotated[User | None, Depends(current_user)]) -> None:
+        http.identified = True
         if caller is None:
             raise Unauthenticated("Reading events needs a user.")
         if role not in caller.roles:
@@ -316,25 +341,60 @@ def _event_json(event: CrudEvent) -> dict[str, Any]:
     return {name: getattr(event, name) for name in _EventSchema.model_fields} | {"changes": changes}
 
 
-def _route_class(max_body_size: int) -> type[APIRoute]:
+def _route_class(app: App, declared: Mapping[str, Declaration]) -> type[APIRoute]:
     """A route that reads its body exactly and answers Sidecar's errors, as a router has no handlers."""
 
     class Route(APIRoute):
         def get_route_handler(self) -> Callable[[HttpRequest], Coroutine[Any, Any, Response]]:
-            handle = super().get_route_handler()
+            handle, declaration = super().get_route_handler(), declared.get(self.name)
 
             async def answer(http: HttpRequest) -> Response:
-                exact = ExactRequest(http.scope, http.receive)
-                exact.limit = max_body_size
+                call = _HttpCall(http.scope, http.receive)
+                call.limit = app._engine.max_body_size
                 try:
                     if http.method == "POST":
-                        await exact.json()  # FastAPI would turn whatever goes wrong here into a 400.
-                    return await handle(exact)
+                        await call.preload()
+                    return await handle(call)
                 except RequestValidationError as error:
-                    return problem_response(InvalidFields("The call", described(error.errors())))
-                except ANSWERED as error:
+                    refusal = call.refusal or InvalidFields("The call", described(error.errors()))
+                except InvalidRequest as error:
+                    refusal = error
+                except SidecarError as error:
                     return problem_response(error)
+                return problem_response(await _denial(app, declaration, call) or refusal)
 
             return answer
 
     return Route
+
+
+async def _denial(app: App, declaration: Declaration | None, call: _HttpCall) -> Forbidden | None:
+    """Why the caller may not use the route, if that can be told without a valid request.
+
+    An `allow` rule gets a ctx that has only the caller, so one that looks further fails, and decides
+    nothing. It is not asked where filters would have run first, since they can change the user and the items.
+    """
+    if declaration is None:  # The events.
+        return None if call.identified else Unauthenticated("Reading events needs a user.")
+    allow = declaration.options.get("allow")
+    try:
+        if not call.identified:
+            check_roles(declaration, None)
+        if allow and call.pending and not app._engine.request_filters:
+            ctx = SimpleNamespace(
+                **call.pending | {"items": dict(call.pending["items"] or {})},
+                request_type=declaration.request_type,
+                operation=declaration.operation,
+                model=declaration.model,
+                replaying=False,
+            )
+            verdict = await run_in_threadpool(allow, ctx)
+            if not (await verdict if inspect.isawaitable(verdict) else verdict):
+                raise (Forbidden if ctx.user else Unauthenticated)(
+                    f"This user may not run {declaration.name}."
+                )
+    except Forbidden as error:
+        return error
+    except Exception:
+        return None
+    return None

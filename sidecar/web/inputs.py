@@ -50,8 +50,27 @@ class ExactRequest(HttpRequest):
 
     limit = 0
     parsed: dict[str, Any] | None = None
+    refusal: InvalidRequest | None = None
+    """Why the body cannot be read, kept until it is known that the caller may be told."""
+    _hide_body = False
+
+    async def preload(self) -> None:
+        """Read the body before FastAPI does, which would turn whatever goes wrong into a 400.
+
+        FastAPI reads it before it runs the dependencies that say who is calling. So a bad body seems empty
+        to that first reader, and raises its error in any other.
+        """
+        try:
+            await self.json()
+        except InvalidRequest as error:
+            self.refusal, self._hide_body = error, True
 
     async def body(self) -> bytes:
+        if self._hide_body:
+            self._hide_body = False
+            return b""
+        if self.refusal and not hasattr(self, "_body"):
+            raise self.refusal
         if not hasattr(self, "_body"):
             length = self.headers.get("content-length", "")
             self._check_size(Decimal(length) if length.isdecimal() else 0)

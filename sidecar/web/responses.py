@@ -1,5 +1,6 @@
 """What the HTTP API answers: results, pages and errors as JSON, and their OpenAPI schemas."""
 
+import dataclasses
 import logging
 from collections.abc import Mapping
 from decimal import Decimal
@@ -7,11 +8,12 @@ from functools import cache
 from typing import Any
 
 from fastapi import Response
-from pydantic import BaseModel, Field, ValidationError, create_model
+from pydantic import BaseModel, Field, create_model
 from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from sidecar import errors
 from sidecar.catalog.values import SECRETS, json_text
+from sidecar.database.failures import sqlstate_of
 from sidecar.pipeline.query_rows import ChosenFields, owners_of
 from sidecar.pipeline.results import Page, Result
 from sidecar.requests.base import Model
@@ -25,11 +27,10 @@ _STATUSES: dict[type[errors.SidecarError], tuple[int, str]] = {
     errors.Conflict: (409, "It clashes with a constraint, a newer version or another transaction."),
     errors.TooLarge: (413, "The body is too large, or nested too deeply."),
     errors.InvalidRequest: (422, "A field, option or header cannot be accepted."),
-    errors.Unavailable: (503, "The database cannot be reached. Nothing was written."),
+    errors.Unavailable: (503, "The database cannot be reached, or cannot do it now. Nothing was written."),
     errors.OutcomeUnknown: (504, "It may or may not have committed. Retry with the same Idempotency-Key."),
 }
-ANSWERED = tuple(_STATUSES)
-"""Any other error is the app's own fault, and is left to become a 500."""
+_READ_ONLY_TRANSACTION = "25006"
 
 
 class FieldProblem(BaseModel):
@@ -49,7 +50,13 @@ def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 
 def problem_response(error: errors.SidecarError) -> Response:
-    status, meaning = next(known for kind, known in _STATUSES.items() if isinstance(error, kind))
+    """The answer to an error. One that is the app's own fault is raised again, to become a 500."""
+    # A database that takes no writes, such as a standby, is no reason to tell the caller "forbidden".
+    kind = errors.Unavailable if sqlstate_of(error) == _READ_ONLY_TRANSACTION else type(error)
+    answer = next((answer for known, answer in _STATUSES.items() if issubclass(kind, known)), None)
+    if answer is None:
+        raise error
+    status, meaning = answer
     if status >= 500:  # The message names hosts and roles.
         _log.error("%s", error)
     detail = meaning if status >= 500 else str(error)
@@ -57,9 +64,12 @@ def problem_response(error: errors.SidecarError) -> Response:
 
 
 def json_response(content: Any, status: int = 200, *, exact: bool = True) -> Response:
+    return _response(json_text(_plain(content, exact)), status)
+
+
+def _response(text: str, status: int = 200) -> Response:
     # A message may quote a lone surrogate, and Python's escape for one is also JSON's.
-    body = json_text(_plain(content, exact)).encode(errors="backslashreplace")
-    return Response(body, status, media_type="application/json")
+    return Response(text.encode(errors="backslashreplace"), status, media_type="application/json")
 
 
 def _plain(value: Any, exact: bool) -> Any:
@@ -68,6 +78,8 @@ def _plain(value: Any, exact: bool) -> Any:
         return _dumped(value)
     if isinstance(value, SECRETS):
         return to_jsonable_python(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):
         return {name: _plain(member, exact) for name, member in value.items()}
     if isinstance(value, list | tuple | set | frozenset):
@@ -83,14 +95,23 @@ def _dumped(model: BaseModel, **options: Any) -> Any:
 
 
 def result_response(declaration: Declaration, result: Result[Any]) -> Response:
-    try:
-        row = result.row
-    except ValidationError:
-        # The write stands, so the caller must not be told that it failed.
-        _log.exception("The row that %s wrote does not fit its model", declaration.name)
-        row = None
-    content = {"id": result.id, "count": result.count, "row": row, "value": result.value}
-    return json_response(content, exact=declaration.model is None)
+    """The answer to a write that has committed. A part that cannot be given is null, and the cause is logged.
+
+    A caller who was told that the write failed would send it again.
+    """
+
+    def member(name: str) -> str:
+        try:
+            return json_text(_plain(getattr(result, name), exact=declaration.model is None))
+        except Exception:
+            _log.exception(
+                "%s has committed, but its %s cannot be given in the answer", declaration.name, name
+            )
+            return "null"
+
+    return _response(
+        "{" + ", ".join(f'"{name}": {member(name)}' for name in ("id", "count", "row", "value")) + "}"
+    )
 
 
 def page_response(declaration: Declaration, page: Page[Any]) -> Response:
@@ -114,7 +135,7 @@ def result_schema(model: type[Model] | None) -> type[BaseModel]:
         f"{model.__name__ if model else 'Row'}Result",
         id=(Any, Field(description="The row's key, a list if composite. Null unless one row was written.")),
         count=(int, Field(description="How many rows were written.")),
-        row=(row | None, Field(description="The row as written.")),
+        row=(row | None, Field(description="The row as written. Null if it does not fit its model.")),
         value=(Any, Field(description="What a handler returned.")),
     )
 

@@ -2,14 +2,16 @@
 
 import asyncio
 import json
+from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
 from typing import Annotated, Any
 
 import httpx
 import pytest
-from fastapi import Depends, FastAPI, Header, HTTPException
+from fastapi import Depends, FastAPI, Header, HTTPException, Request
 from fastapi.security import APIKeyQuery
+from psycopg.conninfo import make_conninfo
 from pydantic import ConfigDict, Field, JsonValue, SecretStr, field_serializer, field_validator
 
 import sidecar as sc
@@ -341,6 +343,160 @@ def test_forwarded_addresses_count_only_from_trusted_proxies(app, peer, recorded
 def test_an_unreachable_database_is_a_503_that_names_no_host(tmp_path):
     response = Client(sc.App(f"host={tmp_path}", requests=[CreateSale])).post("/CreateSale", {})
     assert (response.status_code, tmp_path.name in response.text) == (503, False)
+
+
+def test_a_statement_timeout_is_a_503(app, db, dsn):
+    with sc.App(
+        make_conninfo(dsn, options="-c statement_timeout=300"), requests=[CreateSale, FindSales]
+    ) as app:
+        app.handler(Rename)(lambda _, ctx: ctx.connection.execute("UPDATE sale SET label = 'b'"))
+        client = Client(app, admin_role="admin")
+        with db.transaction():
+            db.execute("LOCK sale, sidecar.event")
+            responses = [
+                client.post("/CreateSale", {"label": "a"}),
+                client.post("/CreateSale", {"pin": "1"}, idempotency_key="k"),
+                client.post("/Rename", {"id": 1, "label": "b"}),
+                client.get("/FindSales"),
+                client.get("/events", x_user="admin"),
+            ]
+    assert [response.status_code for response in responses] == [503] * 5
+    assert db.execute("SELECT count(*) FROM sale").fetchone() == (0,)
+
+
+@pytest.mark.parametrize("condition", ["disk_full", "out_of_memory", "io_error", "read_only_sql_transaction"])
+def test_a_server_that_cannot_write_now_is_a_503(client, db, condition):
+    db.execute(f"""
+        CREATE FUNCTION fail() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE {condition}; END';
+        CREATE TRIGGER fail BEFORE INSERT ON sale FOR EACH ROW EXECUTE FUNCTION fail();
+        CREATE TRIGGER fail BEFORE INSERT ON note FOR EACH ROW EXECUTE FUNCTION fail()""")
+    calls = [("/CreateSale", {"pin": "1"}), ("/CreateNote", {})]
+    assert [client.post(path, body).status_code for path, body in calls] == [503, 503]
+
+
+def test_the_apps_own_fault_is_left_to_fastapi(client, db):
+    db.execute("ALTER TABLE sale DROP label")
+    with pytest.raises(sc.SetupError, match="label"):
+        client.post("/CreateSale", {"label": "a"})
+
+
+class Picky(sc.Model, table="other"):
+    id: int
+
+    @field_validator("id")
+    @classmethod
+    def checked(cls, id):
+        if id < 3:
+            raise [ValueError, KeyError][id - 1]
+        return id
+
+    @field_serializer("id")
+    def spelled(self, id) -> int:
+        return id // (id - 3)
+
+
+class CreatePicky(sc.Create[Picky]):
+    pass
+
+
+def test_a_write_that_has_committed_is_a_200_whatever_its_row_is(app, db, dsn, caplog):
+    with sc.App(dsn, requests=[CreatePicky]) as app:
+        answers = [exact(Client(app).post("/CreatePicky", {})) for _ in range(4)]
+    rows = [None, None, None, {"id": 4}]
+    assert answers == [{"id": n, "count": 1, "row": row, "value": None} for n, row in enumerate(rows, 1)]
+    assert db.execute("SELECT count(*) FROM other").fetchone() == (4,)
+    assert caplog.text.count("CreatePicky has committed") == 3
+
+
+@dataclass
+class Receipt:
+    pin: SecretStr
+
+
+@pytest.mark.parametrize(
+    ("value", "given"), [(object(), None), (Receipt(SecretStr("1")), {"pin": "**********"})]
+)
+def test_a_handlers_value_neither_fails_the_write_nor_shows_a_secret(app, db, dsn, value, given):
+    with sc.App(dsn) as app:
+
+        @app.handler(Rename)
+        def rename(request, ctx):
+            ctx.execute(CreateSale(label=request.label))
+            return value
+
+        answer = exact(Client(app).post("/Rename", {"id": 1, "label": "a"}))
+    assert (answer["row"]["label"], answer["value"]) == ("a!", given)
+    assert db.execute("SELECT label FROM sale").fetchall() == [("a!",)]
+
+
+class FindAsClerk(sc.Query[Sale], roles=["clerk"]):
+    id: int
+
+
+class FindIfClerk(sc.Query[Sale], allow=lambda ctx: ctx.user and ctx.user.id == "clerk"):
+    id: int
+
+
+async def is_clerk(ctx):
+    return ctx.user and "clerk" in ctx.user.roles and ctx.items["tenant"] == "a"
+
+
+class PatchIfClerk(sc.Patch[Sale], allow=is_clerk):
+    id: int
+
+
+class PatchOwn(sc.Patch[Sale], allow=lambda ctx: ctx.request.id == 1):
+    id: int
+
+
+@pytest.mark.parametrize(("write", "query"), [(PatchSale, FindAsClerk), (PatchIfClerk, FindIfClerk)])
+def test_a_caller_who_may_not_use_a_route_is_told_only_that(app, dsn, write, query):
+    with sc.App(dsn, requests=[write, query], max_body_size=100) as app:
+        client, write, query = Client(app), f"/{write.__name__}", f"/{query.__name__}"
+        for user, status in ({}, 401), ({"x_user": "guest"}, 403), ({"x_user": "clerk"}, 422):
+            responses = [
+                *(
+                    client.post(path, body, **user)
+                    for path in (write, query)
+                    for body in ({"id": "x"}, "{", "")
+                ),
+                client.post(write, {"id": 1}, content_type="text/plain", **user),
+                client.post(write, {"id": 1}, idempotency_key="k" * 256, **user),
+                *(client.get(f"{query}?{text}", **user) for text in ("", "id=x", "id=1&a=1", "id=1&take=-1")),
+            ]
+            assert [response.status_code for response in responses] == [status] * 12
+            assert any(response.json()["errors"] for response in responses) == (status == 422)
+            too_large = client.post(write, " " * 101, **user)
+            assert too_large.status_code == (413 if status == 422 else status)
+
+
+def test_a_rule_that_needs_the_request_or_a_filter_refuses_nobody_unasked(app, dsn):
+    with sc.App(dsn, requests=[PatchOwn, FindIfClerk]) as app:
+        assert Client(app).post("/PatchOwn", {"id": "x"}).status_code == 422
+        app.request_filter(lambda ctx: setattr(ctx, "user", sc.User("clerk")))
+        assert [Client(app).get(f"/FindIfClerk?id={id}").status_code for id in "1x"] == [200, 422]
+
+
+def test_the_apps_dependencies_refuse_before_the_input_is_judged(app):
+    async def signed(http: Request):
+        if await http.body() != b"signed":
+            raise HTTPException(403)
+
+    client = Client(app, dependencies=[Depends(signed)])
+    assert [client.post("/CreateSale", body).status_code for body in ("{", "signed")] == [403, 422]
+    assert client.post("/CreateSale", " " * 20_001).status_code == 413
+    assert Client(app).post("/CreateSale", "{", x_user="banned").status_code == 401
+
+    def required_user(x_user: Annotated[str, Header()]):
+        return sc.User(x_user)
+
+    def required_tenant(x_tenant: Annotated[str, Header()]):
+        return {"tenant": x_tenant}
+
+    client = Client(app, user=required_user, items=required_tenant, admin_role="admin")
+    assert (client.post("/PatchSale", {}).status_code, client.get("/events").status_code) == (401, 401)
+    assert client.post("/PatchSale", {}, x_user="guest").status_code == 403
+    assert client.post("/CreateSale", {}).status_code == 422
 
 
 def test_openapi_describes_bodies_parameters_and_errors(client):
