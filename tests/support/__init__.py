@@ -15,3 +15,10 @@ def require(condition, reason):
     if os.environ.get("CI") == "true":
         pytest.fail(reason, pytrace=False)
     pytest.skip(reason)
+
+
+def require_extension(connection, name):
+    """Create one of PostgreSQL's own extensions, such as citext. The `embedded` extra's build has none."""
+    available = connection.execute("SELECT 1 FROM pg_available_extensions WHERE name = %s", [name])
+    require(available.fetchone(), f"This PostgreSQL was built without {name}")
+    connection.execute(f'CREATE EXTENSION IF NOT EXISTS "{name}"')
