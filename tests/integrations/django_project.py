@@ -12,6 +12,7 @@ settings.configure(
     INSTALLED_APPS=["django.contrib.auth", "django.contrib.contenttypes", "django.contrib.sessions"],
     SECRET_KEY="for the tests",
     ALLOWED_HOSTS=["*"],
+    LOGGING_CONFIG=None,
     PASSWORD_HASHERS=["django.contrib.auth.hashers.MD5PasswordHasher"],
 )
 django.setup()
