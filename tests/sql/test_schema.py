@@ -252,8 +252,9 @@ def test_a_dump_of_15_restored_into_18():
             "INSERT INTO t VALUES (1, 'a'), (2, NULL); INSERT INTO split VALUES (1),"
             " (2); DELETE FROM t WHERE id = 2"
         )
+        # The old server's own pg_dump: 18.6's copies 15.20's column option pg_attver, which 18.6 refuses.
         dump = subprocess.run(
-            [new_bin / "pg_dump", "-d", old.dsn], capture_output=True, text=True, check=True
+            [old.bin_dir / "pg_dump", "-d", old.dsn], capture_output=True, text=True, check=True
         )
         psql(new_bin, new.dsn, dump.stdout)
 

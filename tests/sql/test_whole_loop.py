@@ -232,7 +232,8 @@ def test_requests_from_15_replay_after_a_restore_into_18():
             app.install()
             trade(app)
             anchor, history = app.seal(), events(db, "*")
-        dump = subprocess.run([new_bin / "pg_dump", "-Fc", old.dsn], capture_output=True, check=True)
+        # The old server's own pg_dump: 18.6's copies 15.20's column option pg_attver, which 18.6 refuses.
+        dump = subprocess.run([old.bin_dir / "pg_dump", "-Fc", old.dsn], capture_output=True, check=True)
         subprocess.run([new_bin / "pg_restore", "-e", "-d", new.dsn], input=dump.stdout, check=True)
         with connect(new.dsn) as db, shop(new.dsn) as app:
             trade(app)
