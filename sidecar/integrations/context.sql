@@ -5,10 +5,13 @@ SELECT pg_catalog.to_regnamespace('sidecar') IS NOT NULL;
 SELECT sidecar.set_context(%s::text, %s::text, %s::text, %s::text::jsonb);
 
 -- name: swap
--- Sets the context, and gives the setting's text before and after. OFFSET 0 keeps the three steps in order.
-SELECT earlier, pg_catalog.current_setting('sidecar.context')
-FROM (SELECT earlier, sidecar.set_context(%s::text, %s::text, %s::text, %s::text::jsonb)
-      FROM pg_catalog.current_setting('sidecar.context', true) earlier OFFSET 0) changed;
+-- Sets the context, and gives the setting as it was.
+SELECT earlier, sidecar.set_context(%s::text, %s::text, %s::text, %s::text::jsonb)
+FROM pg_catalog.current_setting('sidecar.context', true) earlier;
+
+-- name: restart
+-- Ends a transaction that has written nothing, and opens one with the same isolation level and no snapshot.
+COMMIT AND CHAIN;
 
 -- name: push
 SELECT sidecar.set_context(%s::text, %s::text, %s::text, %s::text::jsonb)

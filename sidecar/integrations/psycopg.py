@@ -1,4 +1,10 @@
-"""Attributing plain SQL on a psycopg connection."""
+"""Attributing plain SQL on a psycopg connection.
+
+A transaction's first query takes its snapshot. After that the server refuses SET TRANSACTION, and a LOCK
+comes too late for the snapshot to see what it waited for. So a block that opens a transaction sets its
+context with SET LOCAL, which is no query. It calls `set_context` only inside a longer transaction, and once
+for each connection to learn that Sidecar is installed.
+"""
 
 import asyncio
 import threading
@@ -10,15 +16,19 @@ from contextlib import (
     contextmanager,
 )
 from typing import Any, overload
+from weakref import WeakSet
 
 from psycopg import AsyncConnection, AsyncCursor, Connection, Cursor, pq
 from psycopg.errors import InvalidSchemaName
 from psycopg.rows import tuple_row
 
+from sidecar.catalog.images import join_image
 from sidecar.errors import InvalidRequest, SetupError
 from sidecar.integrations.context import SQL, Context, make_context
 from sidecar.requests.rules import User
 
+_AnyConnection = Connection[Any] | AsyncConnection[Any]
+_with_schema: WeakSet[_AnyConnection] = WeakSet()
 _holders: dict[object, object] = {}
 _holders_lock = threading.Lock()
 
@@ -81,14 +91,17 @@ def _block(connection: Connection[Any], context: Context) -> Iterator[None]:
     with _held(connection), connection.transaction() as transaction:
         cursor = Cursor(connection, row_factory=tuple_row)
         nested = bool(transaction.savepoint_name)
-        with _needs_schema():
-            cursor.execute(SQL["swap"], context, prepare=False).fetchone()
-        earlier, ours = _set_again(cursor)
-        for statement in () if nested else _restart(connection, ours):
-            cursor.execute(statement, prepare=False)
+        if nested or connection not in _with_schema:
+            with _needs_schema(connection):
+                cursor.execute(SQL["swap"], context, prepare=False).fetchone()
+            restore = _set_local(connection, _earlier_setting(cursor))
+            if not nested:
+                cursor.execute(SQL["restart"], prepare=False)
+        if not nested:
+            cursor.execute(_set_local(connection, _setting(connection, context)), prepare=False)
         yield
         if nested:
-            cursor.execute(earlier, prepare=False)
+            cursor.execute(restore, prepare=False)
 
 
 @asynccontextmanager
@@ -97,45 +110,46 @@ async def _async_block(connection: AsyncConnection[Any], context: Context) -> As
         async with connection.transaction() as transaction:
             cursor = AsyncCursor(connection, row_factory=tuple_row)
             nested = bool(transaction.savepoint_name)
-            with _needs_schema():
-                await (await cursor.execute(SQL["swap"], context, prepare=False)).fetchone()
-            earlier, ours = _set_again(cursor)
-            for statement in () if nested else _restart(connection, ours):
-                await cursor.execute(statement, prepare=False)
+            if nested or connection not in _with_schema:
+                with _needs_schema(connection):
+                    await (await cursor.execute(SQL["swap"], context, prepare=False)).fetchone()
+                restore = _set_local(connection, _earlier_setting(cursor))
+                if not nested:
+                    await cursor.execute(SQL["restart"], prepare=False)
+            if not nested:
+                await cursor.execute(_set_local(connection, _setting(connection, context)), prepare=False)
             yield
             if nested:
-                await cursor.execute(earlier, prepare=False)
+                await cursor.execute(restore, prepare=False)
 
 
-def _set_again(cursor: Cursor[Any] | AsyncCursor[Any]) -> list[bytes]:
-    """A SET LOCAL for each context that the cursor has read, in the connection's own encoding."""
+def _setting(connection: _AnyConnection, context: Context) -> bytes:
+    """What `set_context` would store: a `sidecar.claims` that has only the caller's fields, or nothing."""
+    text = join_image([*[None] * 7, *context, *[None] * 3]) if context != (None,) * 4 else ""
+    encoding = connection.info.encoding
+    return text.encode("utf-8" if encoding == "ascii" else encoding)  # As psycopg does for SQL_ASCII.
+
+
+def _earlier_setting(cursor: Cursor[Any] | AsyncCursor[Any]) -> bytes:
     assert cursor.pgresult is not None
-    quote = pq.Escaping(cursor.connection.pgconn).escape_literal
-    values = (cursor.pgresult.get_value(0, column) or b"" for column in (0, 1))
-    return [b"SET LOCAL sidecar.context = " + quote(value) for value in values]
+    return cursor.pgresult.get_value(0, 0) or b""
 
 
-def _restart(connection: Connection[Any] | AsyncConnection[Any], set_context: bytes) -> list[bytes]:
-    """The statements that leave a new transaction with the context set, and no snapshot taken.
-
-    Calling `set_context` is a query, and a transaction's first query takes its snapshot. After that the
-    server refuses SET TRANSACTION, and a LOCK comes too late for the snapshot to see what it waited for. So
-    the call only spells the setting. Its empty transaction ends, and SET, which is no query, opens the next.
-    """
-    statements = [b"COMMIT AND CHAIN", set_context]
-    return statements if connection.pgconn.pipeline_status else [b"; ".join(statements)]
+def _set_local(connection: _AnyConnection, setting: bytes) -> bytes:
+    return b"SET LOCAL sidecar.context = " + pq.Escaping(connection.pgconn).escape_literal(setting)
 
 
 @contextmanager
-def _needs_schema() -> Iterator[None]:
+def _needs_schema(connection: _AnyConnection) -> Iterator[None]:
     try:
         yield
     except InvalidSchemaName as error:
         raise SetupError("Sidecar is not installed in this database. Run `sidecar install`.") from error
+    _with_schema.add(connection)
 
 
 @contextmanager
-def _held(connection: Connection[Any] | AsyncConnection[Any]) -> Iterator[None]:
+def _held(connection: _AnyConnection) -> Iterator[None]:
     """Keep other threads' and tasks' blocks out of the connection."""
     caller = asyncio.current_task() if isinstance(connection, AsyncConnection) else threading.current_thread()
     with _holders_lock:

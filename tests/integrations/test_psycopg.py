@@ -9,6 +9,7 @@ from decimal import Decimal
 import psycopg
 import pytest
 from psycopg.rows import dict_row
+from psycopg.types.json import Jsonb
 
 import sidecar as sc
 from tests.support import notes
@@ -206,3 +207,17 @@ def test_the_context_survives_the_connections_encoding(db, dsn, encoding, name):
                 connection.execute(INSERT, ["bob"])
             connection.execute(INSERT, [name])
     assert_attributed(dsn, 2)
+
+
+@pytest.mark.parametrize("text", [None, "", " ", "a,\"b\" (\\) 'é'\n"])
+def test_a_block_sets_what_set_context_would(db, text):
+    claims = "SELECT nullif(current_setting('sidecar.context'), '')::sidecar.claims::text"
+    user, meta = (None, None) if text is None else (sc.User(id="1", name=text), {text: [text]})
+    with db.transaction():
+        arguments = [user and user.id, text, text, meta and Jsonb(meta)]
+        db.execute("SELECT sidecar.set_context(%s, %s, %s, %s)", arguments)
+        expected = db.execute(claims).fetchone()
+    for _ in range(2):  # A connection's first block also looks for the schema.
+        with sc.attributed(db, user, remote_ip=text, meta=meta):
+            db.execute("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE")
+            assert db.execute(claims).fetchone() == expected
