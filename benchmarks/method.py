@@ -2,10 +2,13 @@
 
 import gc
 import operator
+import re
+import resource
 import statistics
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal, TypeVar
 
 K = TypeVar("K")
@@ -127,3 +130,12 @@ def interleave(
     turns: Mapping[K, Callable[[], float]], rounds: int, *, warm_up: bool = True
 ) -> dict[K, Sample]:
     return {name: Sample(values) for name, values in take_turns(turns, rounds, warm_up=warm_up).items()}
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    # On Linux, getrusage starts a process at its parent's peak. macOS has no /proc, and counts in bytes.
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

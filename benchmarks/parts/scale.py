@@ -1,22 +1,30 @@
 """A log, and one ten times as long."""
 
 import multiprocessing
-import re
-import resource
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing, contextmanager
 from functools import partial
-from pathlib import Path
 
 import sidecar as sc
 from benchmarks import logs
 from benchmarks.contenders.plain import Booking, Sidecar, bookings
-from benchmarks.method import Sample, Section, Sizes, Target, expect, interleave, take_turns, timed
+from benchmarks.method import (
+    Sample,
+    Section,
+    Sizes,
+    Target,
+    expect,
+    interleave,
+    peak_bytes,
+    take_turns,
+    timed,
+)
 from benchmarks.server import Server, settle
 
 Operation = Callable[[sc.App, int], None]
 PAGE = 50
+_peak_bytes = peak_bytes  # FORWARDER
 
 
 def run(server: Server, sizes: Sizes) -> Section:
@@ -68,15 +76,7 @@ def _in_new_process(operation: Operation, dsn: str, events: int) -> tuple[float,
 
 
 def _measure(operation: Operation, dsn: str, events: int) -> tuple[float, float]:
-    return logs.time_on(bookings(dsn), operation, events), _peak_bytes() / 1e6
-
-
-def _peak_bytes() -> int:
-    # On Linux, getrusage starts a process at its parent's peak. macOS has no /proc, and counts in bytes.
-    status = Path("/proc/self/status")
-    if status.exists():
-        return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return logs.time_on(bookings(dsn), operation, events), peak_bytes() / 1e6
 
 
 def _lookups(section: Section, databases: dict[int, str], sizes: Sizes) -> None:
