@@ -184,6 +184,7 @@ DECLARE
     in_force jsonb;
     shapes jsonb[];
     erased boolean;
+    keys text[] := ARRAY[only_key];
 BEGIN
     IF logged IS NULL THEN
         PERFORM sidecar.not_known(format('the log has no table of type %s', pg_typeof(row_type)),
@@ -192,13 +193,21 @@ BEGIN
     point := sidecar.point_in_history(logged, at_event, at_time);
     SELECT * INTO layout FROM sidecar.layout l WHERE l.id = point.layout_id;
     in_force := sidecar.drift_at(layout, point.last_event);
+    IF only_key IS NOT NULL THEN
+        BEGIN
+            keys := ARRAY(SELECT DISTINCT unnest(k.keys) FROM sidecar.recorded_keys(layout, keys, false) k
+                          WHERE k.layout_id = layout.id);
+        EXCEPTION WHEN data_exception THEN
+            NULL;  -- What cannot be a key is no row's.
+        END;
+    END IF;
     SELECT coalesce(array_agg(DISTINCT c.drifted), '{NULL}'), bool_or(c.erased IS NOT NULL) INTO shapes, erased
     FROM sidecar.change c
-    WHERE c.table_id = logged AND c.layout_id = layout.id AND c.new IS NOT NULL AND (only_key IS NULL OR c.key = only_key);
+    WHERE c.table_id = logged AND c.layout_id = layout.id AND c.new IS NOT NULL AND (only_key IS NULL OR c.key = ANY (keys));
     PERFORM sidecar.warn_of_gaps(layout, in_force, shapes, erased);
     RETURN QUERY EXECUTE format(
-        'SELECT %s FROM (SELECT (CASE %s END)::%s FROM sidecar.vouched_images($1, $2, $3, $4) r OFFSET 0) whole (r), '
-        'LATERAL (SELECT (whole.r).*) stored',
+        'SELECT %s FROM (SELECT (CASE %s END)::%s FROM unnest($3) wanted, sidecar.vouched_images($1, $2, wanted, $4) r '
+        'OFFSET 0) whole (r), LATERAL (SELECT (whole.r).*) stored',
         -- Images leave out virtual columns.
         (SELECT string_agg(CASE a.attgenerated
                     WHEN 'v' THEN format('(%s)::%s', pg_get_expr(d.adbin, d.adrelid), format_type(a.atttypid, a.atttypmod))
@@ -209,7 +218,7 @@ BEGIN
                                   sidecar.modern_image_sql(target, layout, in_force, shape)), ' ')
          FROM unnest(shapes) shape),
         pg_typeof(row_type))
-    USING layout, point.last_event, only_key, partial;
+    USING layout, point.last_event, keys, partial;
 END $$;
 
 CREATE OR REPLACE FUNCTION sidecar.as_of(row_type anyelement, at bigint, model_id text DEFAULT NULL, partial boolean DEFAULT false)

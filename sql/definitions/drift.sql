@@ -71,6 +71,11 @@ RETURN (
         'partitions', ARRAY(
             SELECT jsonb_build_object('name', relid::text, 'oid', relid::oid, 'attached', i.xmin::text)
             FROM pg_partition_tree(relation) JOIN pg_inherits i ON i.inhrelid = relid WHERE level > 0))
+        -- Under these, keys with different texts can be equal, and that outlasts the table.
+        || coalesce((SELECT jsonb_build_object('collations', jsonb_object_agg(attname, c.oid::regcollation::text))
+                     FROM pg_attribute JOIN pg_collation c ON c.oid = attcollation
+                     WHERE attrelid = relation AND NOT attisdropped AND NOT c.collisdeterministic
+                     HAVING count(*) > 0), '{}')
     FROM pg_attribute a, LATERAL (
         SELECT coalesce(array_agg(part), '{}'), coalesce(array_agg(id || ' ' || part), '{}')
         FROM sidecar.type_parts(a.atttypid) WHERE a.atttypid >= 16384) parts (names, ids)

@@ -150,10 +150,10 @@ DECLARE
     emptied bigint := coalesce((
         SELECT max((SELECT e.id FROM sidecar.event e WHERE e.token = c.token AND e.id <= last_event))
         FROM sidecar.change c WHERE c.table_id = layout.table_id AND c.key IS NULL AND c.layout_id = layout.id), 0);
-    -- Rows can share a key that has no constraint, or a deferred one.
+    -- Rows can share a key that has no constraint, or has lost it, or has a deferred one.
     one_row_a_key boolean := coalesce(layout.catalog -> 'primary_key' = to_jsonb(layout.key), false) AND NOT EXISTS (
-        SELECT FROM sidecar.model m JOIN pg_constraint k ON k.conrelid = m.relation
-        WHERE m.id = layout.table_id AND k.contype = 'p' AND k.condeferrable);
+        SELECT FROM sidecar.model m LEFT JOIN pg_constraint k ON k.conrelid = m.relation AND k.contype = 'p'
+        WHERE m.id = layout.table_id AND m.relation IS NOT NULL AND k.condeferrable IS NOT FALSE);
     ignored_places integer[] := ARRAY(SELECT array_position(layout.columns, c) FROM unnest(layout.ignored) c);
     held sidecar.past_row[] := '{}';
     one sidecar.past_row;

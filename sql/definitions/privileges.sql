@@ -63,6 +63,7 @@ DECLARE
         drift, column_drift, partition_drift, created_in_place, primary_key, catalog_facts,
         column_successors, carry_over, incarnation, type_parts, rewriters,
         last_event_at, not_known, point_in_history, alike, net_effect, erased_from_new, images_at, vouched_images,
+        key_type, spelled_key, equal_keys, key_definitions, recorded_keys,
         as_of, typed_rows, columns_today, columns_after, image_columns, drift_at, key_kinds,
         columns_in_image, retyped_cell, modern_image_sql, warn_of_gaps}';
     object record;
