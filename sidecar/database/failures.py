@@ -105,6 +105,10 @@ def _translated(error: psycopg.Error, subject: str, redact: bool) -> errors.Side
             f"{message}. If this role should read the log, its owner can allow that: "
             "SELECT sidecar.grant_read('the role'). Changing the log takes the owner."
         )
+    if state == "55000" and re.search(
+        '"(change|unlogged|sighting)" because it does not have a replica', message
+    ):
+        return errors.SetupError(f"{message}. Run `sidecar install`, which gives the log's tables one.")
     if state == "25P02":
         return errors.SetupError(
             "An earlier statement failed, so this transaction can only be rolled back. "

@@ -9,10 +9,11 @@ import threading
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from importlib import import_module
 from typing import Any, Self, TypeVar
+from weakref import WeakValueDictionary
 
 import psycopg
 from psycopg.rows import tuple_row
@@ -27,8 +28,10 @@ CALLERS_LOOP = contextvars.ContextVar[asyncio.AbstractEventLoop | None]("callers
 """Set while an async caller waits for sync work in a thread. The app's coroutines run on that loop."""
 _CANCELS, _SECONDS_A_CANCEL = 5, 1.0
 """A cancel that arrives between two statements is lost, so an interrupted round trip gets several."""
-_reserved: dict[int, object] = {}
+_reserved: "WeakValueDictionary[int, Runner]" = WeakValueDictionary()
 """The runner that is writing on each borrowed connection, by the connection's id."""
+_INVOKED_IN = contextvars.ContextVar[object]("invoked_in", default=None)
+"""The task or thread in which a runner called the app's code."""
 
 
 class Runner(ABC):
@@ -108,17 +111,20 @@ class SyncRunner(Runner):
                     step = steps.send(outcome)
         except StopIteration as stop:
             return stop.value  # type: ignore[no-any-return]
+        except BaseException:
+            steps.close()  # A signal handler's exception can land between two steps.
+            raise
 
     def new_lock(self) -> Lock:
         return threading.Lock()
 
     def invoke(self, function: Callable[..., Any], *args: Any) -> Any:
         """Call a `def` or an `async def`, and wait for its result."""
-        outcome = function(*args)
+        outcome = _called(function, *args)
         if not inspect.isawaitable(outcome):
             return outcome
         if _running_loop() is not None:
-            return _in_native_thread(_own_loop.run, _awaited(outcome))
+            return _run_beside_loop(_awaited(outcome))
         if loop := CALLERS_LOOP.get():
             return asyncio.run_coroutine_threadsafe(_on_callers_loop(outcome), loop).result()
         return _own_loop.run(_awaited(outcome))
@@ -127,7 +133,7 @@ class SyncRunner(Runner):
         if isinstance(step, Invoke):
             return self.invoke(step.function, *step.args)
         if isinstance(step, Acquire):
-            return step.lock.acquire()
+            return step.lock.acquire(timeout=step.seconds or -1)
         wire = self._wires.get(step.pool) or self._connect(step.pool)
         if isinstance(step, Connect):
             return wire
@@ -205,7 +211,10 @@ class AsyncRunner(Runner):
         if isinstance(step, Invoke):
             return await self._invoke(step.function, step.args)
         if isinstance(step, Acquire):
-            return await step.lock.acquire()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(step.seconds):
+                    return await step.lock.acquire()
+            return False
         wire = self._wires.get(step.pool) or await self._connect(step.pool)
         if isinstance(step, Connect):
             return wire
@@ -237,9 +246,9 @@ class AsyncRunner(Runner):
 
     async def _invoke(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         if inspect.iscoroutinefunction(function):
-            return await function(*args)
-        outcome = await in_thread(function, *args)
-        return await outcome if inspect.isawaitable(outcome) else outcome
+            return await _awaited(function(*args))
+        outcome = await in_thread(_called, function, *args)
+        return await _awaited(outcome) if inspect.isawaitable(outcome) else outcome
 
     async def _connect(self, pool: Pool) -> WireConnection:
         if self.borrowed is None:
@@ -270,19 +279,38 @@ def _reply(cursor: psycopg.Cursor[Any] | psycopg.AsyncCursor[Any], rows: list[An
 
 
 def _running_loop() -> asyncio.AbstractEventLoop | None:
+    return asyncio._get_running_loop()  # Exported by asyncio, and raises nothing.
+
+
+def is_spawned() -> bool:
+    """Whether this is a task or thread that the app's code started, and not the one that it was called in."""
+    return _INVOKED_IN.get() is not _task_or_thread()
+
+
+def _task_or_thread() -> object:
+    return (_running_loop() and asyncio.current_task()) or threading.current_thread()
+
+
+def _called(function: Callable[..., T], *args: Any) -> T:
+    token = _INVOKED_IN.set(_task_or_thread())
     try:
-        return asyncio.get_running_loop()
-    except RuntimeError:
-        return None
+        return function(*args)
+    finally:
+        _INVOKED_IN.reset(token)
 
 
 async def _awaited(outcome: Awaitable[T]) -> T:
-    return await outcome
+    outer = _INVOKED_IN.get()
+    _INVOKED_IN.set(_task_or_thread())
+    try:
+        return await outcome
+    finally:
+        _INVOKED_IN.set(outer)
 
 
 async def _on_callers_loop(outcome: Awaitable[T]) -> T:
     CALLERS_LOOP.set(None)  # From here, a sync call blocks this loop, and so cannot wait for it.
-    return await outcome
+    return await _awaited(outcome)
 
 
 _executors: dict[int, ThreadPoolExecutor] = {}
@@ -295,16 +323,27 @@ def _threads() -> ThreadPoolExecutor:
     return _executors[os.getpid()]
 
 
-def _in_native_thread(function: Callable[..., T], *args: Any) -> T:
-    """Call a function in another thread, and wait. A thread can run only one event loop at a time.
-
-    Under gevent an ordinary thread is a greenlet, which would share this thread's running loop.
-    """
+def _run_beside_loop(coroutine: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine in another thread, and wait. A thread can run only one event loop at a time."""
     run = contextvars.copy_context().run
-    if (monkey := sys.modules.get("gevent.monkey")) and monkey.is_module_patched("threading"):
-        with import_module("gevent.threadpool").ThreadPoolExecutor(1) as native:
-            return native.submit(run, function, *args).result()  # type: ignore[no-any-return]
-    return _threads().submit(run, function, *args).result()
+    monkey = sys.modules.get("gevent.monkey")
+    if monkey is None or not monkey.is_module_patched("threading"):
+        return _threads().submit(run, _own_loop.run, coroutine).result()
+    # Under gevent that would be a greenlet, which shares this thread's loop. So use a native thread.
+    outcome: Future[T] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(run(asyncio.run, coroutine))
+        except BaseException as error:  # gevent would print it.
+            outcome.set_exception(error)
+
+    native = import_module("gevent.threadpool").ThreadPool(1)
+    try:
+        native.apply(work)
+    finally:
+        native.kill()
+    return outcome.result()
 
 
 class _Loop:

@@ -47,15 +47,16 @@ class Invoke(NamedTuple):
 class Lock(Protocol):
     """A lock from `Runner.new_lock`: asyncio's or threading's."""
 
-    def acquire(self) -> Any: ...
+    def acquire(self, *args: Any, **options: Any) -> Any: ...
 
     def release(self) -> None: ...
 
 
 class Acquire(NamedTuple):
-    """Waits for the lock, and takes it."""
+    """Waits for the lock, at most `seconds`. Gives whether it was taken."""
 
     lock: Lock
+    seconds: float | None = None
 
 
 Step = Send | Connect | RunUserSql | Invoke | Acquire

@@ -31,6 +31,8 @@ T = TypeVar("T")
 _RUNNING = ContextVar["RequestState | None"]("running", default=None)
 """The request whose filter or handler this code was called from. Its tasks inherit the value."""
 _IN_RULE = ContextVar["Call | None"]("in_rule", default=None)
+_WAIT_AFTER_FAILURE = 2.0
+"""Seconds. A use of `ctx` that is still running by then is refused its next statement."""
 
 
 class Call(ABC):
@@ -148,7 +150,7 @@ class RequestState:
 
     That code may start tasks and threads that use `ctx`, and they may outlive it. So each request has a lock.
     The pipeline lets go of it only while it is calling the app's code, and each use of `ctx` must take it.
-    Uses therefore run one at a time and in order, as they will at replay, and none runs after `end`.
+    Uses therefore run one at a time, and none runs after `end`.
     """
 
     binding: Binding | None = None
@@ -166,6 +168,8 @@ class RequestState:
     """Whether the database has been told of this request, so that SQL now belongs to its event."""
     ran_sql = False
     """Whether the app's code reached the database itself, so that replay must give it tables."""
+    concurrent = False
+    """Whether it wrote from tasks or threads of its own, in an order that replay could not repeat."""
     now: datetime | None = None
     now_was_read = False
     remembered: dict[str, list[Any]] | None = None
@@ -220,8 +224,7 @@ class RequestState:
         except BaseException as error:
             self.ended, failure = True, error
         _RUNNING.set(outer)
-        yield Acquire(lock)
-        self._holds_lock = True
+        self._holds_lock = yield Acquire(lock, _WAIT_AFTER_FAILURE if self.ended else None)
         if failure is not None:
             raise failure
         return returned

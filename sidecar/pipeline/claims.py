@@ -138,6 +138,8 @@ def request_context(
         context["wrote"] = sorted(wrote)
     if state.now is not None and (state.now_was_read or "custom" in context):
         context["now"] = state.now.isoformat()
+    if state.concurrent:
+        context["concurrent"] = True
     if state.remembered:
         # An entry stays empty if its function raised.
         remembered = context["remembered"] = {

@@ -8,6 +8,7 @@ from datetime import datetime
 from typing import Any, Final, TypeVar, Unpack
 
 from sidecar.catalog.tables import Table
+from sidecar.database.runners import is_spawned
 from sidecar.database.steps import Invoke, Steps
 from sidecar.errors import InvalidRequest, SetupError
 from sidecar.log.store import EventStore
@@ -146,11 +147,11 @@ class CrudContext:
         Raises:
             SidecarError: As `App.execute` does. If the server refused it, the transaction is aborted.
         """
-        return _run(self._state, self._execute(request))
+        return _run(self._state, self._execute(request), writes=True)
 
     async def execute_async(self, request: Request[M]) -> Result[M]:
         """As `execute`, for an `async def`."""
-        return await _run_async(self._state, self._execute(request))
+        return await _run_async(self._state, self._execute(request), writes=True)
 
     def query(self, request: Query[M], **options: Unpack[QueryOptions]) -> Page[M]:
         """Run a query, and lock the rows that it finds, so that a replay finds them the same.
@@ -280,27 +281,32 @@ class RequestConnection:
             psycopg.Error: The server refused it, and the transaction is aborted.
             SetupError: The SQL ended the transaction.
         """
-        return _run(self._state, self._execute(query, params))
+        return _run(self._state, self._execute(query, params), writes=True)
 
     async def execute_async(
         self, query: Any, params: Sequence[Any] | Mapping[str, Any] | None = None
     ) -> Rows:
         """As `execute`, for an `async def`."""
-        return await _run_async(self._state, self._execute(query, params))
+        return await _run_async(self._state, self._execute(query, params), writes=True)
 
     def _execute(self, query: Any, params: Any) -> Steps[Rows]:
         reply = yield from self._state.call.user_sql(self._state, query, params)
         return Rows(reply.rows, reply.affected)
 
 
-def _run(state: RequestState, steps: Steps[T]) -> T:
-    state.check_usable()  # Here too, since the runner's event loop may be gone.
-    return state.call.runner.run(state.exclusively(steps))
+def _run(state: RequestState, steps: Steps[T], *, writes: bool = False) -> T:
+    return state.call.runner.run(_in_turn(state, steps, writes))
 
 
-async def _run_async(state: RequestState, steps: Steps[T]) -> T:
+async def _run_async(state: RequestState, steps: Steps[T], *, writes: bool = False) -> T:
+    return await state.call.runner.run_async(_in_turn(state, steps, writes))
+
+
+def _in_turn(state: RequestState, steps: Steps[T], writes: bool) -> Steps[T]:
+    """Look at the caller here, since the steps may run in another thread, whose event loop may be gone."""
     state.check_usable()
-    return await state.call.runner.run_async(state.exclusively(steps))
+    state.top.concurrent |= writes and is_spawned()
+    return state.exclusively(steps)
 
 
 def _invoked(function: Callable[[], Any]) -> Steps[Any]:

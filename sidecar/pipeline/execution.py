@@ -157,7 +157,16 @@ def _earlier_result(call: LiveCall, state: RequestState, binding: Binding) -> St
     scope = [to_text(state.evaluate(rule)) for rule in binding.declaration.scope.values()]
     call.claim_key(json.dumps([str(call.idempotency_key), *scope]) if scope else str(call.idempotency_key))
     claims = call.claims(state, binding, transaction.wire).literal()
-    found = (yield from transaction.send([Statement(SQL["earlier_outcome"], [claims], prepare=True)]))[0].rows
+    lookup = [Statement(SQL["earlier_outcome"], [claims], prepare=True)]
+    try:
+        found = (yield from transaction.send(lookup))[0].rows
+    except psycopg.errors.SerializationFailure:
+        # Above READ COMMITTED, the request that this one waited for is not in its snapshot.
+        if transaction.nested:
+            raise
+        yield from transaction.roll_back()
+        if not (found := (yield from transaction.send(lookup))[0].rows):
+            raise
     if not found:
         return None
     same, key, count = found[0]

@@ -156,6 +156,9 @@ class CodeRunner:
             self._erased_rows.update(change.target for change in record.changes if "erased" in context)
             self._note(f"{record.request_type} held erased or secret values, so its images were used")
             return None
+        if "concurrent" in context:
+            self._note(f"{record.request_type} wrote from tasks or threads, so its images were used")
+            return None
         if images:
             return None
         binding = rerunner.binding_of(record, context)

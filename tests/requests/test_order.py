@@ -50,7 +50,7 @@ def check(app, db, make_database):
 
 
 @pytest.mark.parametrize("add", [by_sql, by_request])
-def test_p3_a_handler_sorts_after_whoever_wrote_its_rows_first(app, check, call, add):
+def test_a_handler_sorts_after_whoever_wrote_its_rows_first(app, check, call, add):
     @app.handler(AddToBoth)
     def add_to_both(request, ctx):
         add(ctx, 1)
@@ -62,7 +62,7 @@ def test_p3_a_handler_sorts_after_whoever_wrote_its_rows_first(app, check, call,
     check(["second", "first"], [(1, 11), (2, 60)])
 
 
-def test_p3_each_request_of_a_batch_sorts_by_its_own_write(app, db, check):
+def test_each_request_of_a_batch_sorts_by_its_own_write(app, db, check):
     @app.request_filter
     def step_in(ctx):
         if ctx.request.n == 60 and not ctx.replaying:
@@ -73,7 +73,7 @@ def test_p3_each_request_of_a_batch_sorts_by_its_own_write(app, db, check):
     check(["first", "second", "first"], [(1, 11), (2, 60)])
 
 
-def test_p3_each_request_in_a_callers_transaction_sorts_by_its_own_write(app, db, check):
+def test_each_request_in_a_callers_transaction_sorts_by_its_own_write(app, db, check):
     with db.transaction():
         app.execute(SetCounter(id=1, n=11), user=sc.User("first"), conn=db)
         app.execute(SetCounter(id=2, n=50), user=sc.User("second"))

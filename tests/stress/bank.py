@@ -1,5 +1,6 @@
 """The app under stress. Each request writes its own `tag` and its user, as `writer`, into its rows."""
 
+import asyncio
 from pathlib import Path
 from typing import Annotated
 
@@ -46,7 +47,7 @@ class CloseAccounts(sc.Delete[Account]):
 
 
 class CreateReceipt(sc.Create[Receipt]):
-    account: int
+    account: int | None
     n: int
     tag: str
     writer: str
@@ -65,6 +66,28 @@ class StirBucket(sc.Patch[Account]):
     n: int
     tag: str
     writer: str
+
+
+class IssueReceipts(sc.Save[Receipt]):
+    accounts: list[int]
+    n: int
+    tag: str
+    writer: str
+
+
+async def issue_receipts(request: IssueReceipts, ctx: sc.CrudContext) -> None:
+    """Two receipts for each account, side by side. An account that does not exist fails the request."""
+    values = request.model_dump(exclude={"accounts"})
+
+    async def issue(account):
+        await ctx.execute_async(CreateReceipt(account=None, **values))
+        await ctx.get_async(Account, account)
+        await ctx.connection.execute_async(
+            "INSERT INTO receipt (account, n, tag, writer) VALUES (%(id)s, %(n)s, %(tag)s, %(writer)s)",
+            {"id": account, **values},
+        )
+
+    await asyncio.gather(*map(issue, request.accounts))
 
 
 def transfer(request: Transfer, ctx: sc.CrudContext) -> None:
@@ -88,6 +111,7 @@ def make_app(dsn=None):
     made = sc.App(dsn, requests=types)
     made.handler(Transfer)(transfer)
     made.handler(StirBucket)(stir_bucket)
+    made.handler(IssueReceipts)(issue_receipts)
     return made
 
 

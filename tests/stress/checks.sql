@@ -6,6 +6,10 @@ FROM sidecar.crud_event e LEFT JOIN (
     FROM sidecar.row_change WHERE operation <> 'DELETE' GROUP BY 1) c ON c.event_id = e.id
 WHERE e.event_type <> 'Baseline';
 
+-- name: half_done
+SELECT e.id FROM sidecar.crud_event e JOIN receipt r ON r.tag = e.request_body ->> 'tag'
+WHERE e.request_type = 'IssueReceipts' GROUP BY e.id HAVING count(*) <> 6;
+
 -- name: logged_steps
 SELECT c.model, c.model_id,
        array_agg(concat(old ->> 'tag', ' > ', new ->> 'tag', ' = ', new ->> 'n') ORDER BY event_id)

@@ -27,11 +27,14 @@ def fight(dsn, folder, requests, processes, seed):
 
 def report(calls):
     counts = Counter((call.kind, call.outcome) for call in calls for _ in call.users)
-    print(f"{'requests':<18}{'acknowledged':>14}{'refused':>9}")
-    for kind in writers.MIX:
-        print(f"{kind:<18}{counts[kind, writers.ACKNOWLEDGED]:>14}{counts[kind, writers.REFUSED]:>9}")
+    outcomes = (writers.ACKNOWLEDGED, writers.REFUSED, writers.CANCELLED)
     totals = Counter(outcome for _, outcome in counts.elements())
-    print(f"{'all':<18}{totals[writers.ACKNOWLEDGED]:>14}{totals[writers.REFUSED]:>9}", flush=True)
+    lines = [
+        ("requests", *outcomes),
+        *((kind, *(counts[kind, each] for each in outcomes)) for kind in writers.MIX),
+    ]
+    for name, *cells in (*lines, ("all", *(totals[each] for each in outcomes))):
+        print(f"{name:<18}" + "".join(f"{cell:>14}" for cell in cells), flush=True)
     checks.expect(not totals[writers.UNKNOWN], "A writer lost its connection.")
 
 

@@ -1,5 +1,6 @@
 """A process that sends random writes, and keeps a journal of what it was told about each."""
 
+import asyncio
 import json
 import multiprocessing
 import random
@@ -16,7 +17,7 @@ from tests.stress import bank
 PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload(["tests.stress.bank", "sidecar.commands.replaying", "sqlglot"])
 
-ACKNOWLEDGED, REFUSED, UNKNOWN = "acknowledged", "refused", "unknown"
+ACKNOWLEDGED, REFUSED, CANCELLED, UNKNOWN = "acknowledged", "refused", "cancelled", "unknown"
 Call = namedtuple("Call", "kind outcome users")
 """One transaction. `users` has the user of each of its requests, by tag."""
 
@@ -44,10 +45,13 @@ def write(dsn, folder, name, seed, quota=None):
                 kind = "patch"
             call, user = f"{name}-{number}", f"user{chance.randrange(1000)}"
             users = {f"{call}.{part}": user for part in range(SIZES.get(kind, 1))}
-            if kind == "mixed":
+            if kind in ("mixed", "failing_then_sql"):
                 users[f"{call}.1"] = None
+            tags = list(users)
+            if kind == "failing_then_sql":
+                del users[tags[0]]  # An event with this tag is one that nobody sent.
             print(json.dumps([call, kind, UNKNOWN, users]), file=journal)
-            outcome = writer.attempt(kind, user, list(users))
+            outcome = writer.attempt(kind, user, tags)
             print(json.dumps([call, kind, outcome, users]), file=journal)
             done += len(users) * (outcome == ACKNOWLEDGED)
         writer.disconnect()
@@ -65,8 +69,12 @@ MIX = {
     "filtered_sql": 4,
     "mixed": 6,
     "rolled_back": 3,
+    "gathered": 4,
+    "failing": 4,
+    "cancelled": 4,
+    "failing_then_sql": 3,
 }
-SIZES = {"batch": 3, "mixed": 2}
+SIZES = {"batch": 3, "mixed": 2, "failing_then_sql": 2}
 
 
 class Writer:
@@ -75,6 +83,8 @@ class Writer:
     def __init__(self, app, dsn, chance):
         self.app, self.dsn, self.chance = app, dsn, chance
         self._db = None
+        self._async = asyncio.Runner()
+        """One lasting loop, on which the tasks that a failed handler left go on during later requests."""
 
     @property
     def db(self):
@@ -83,6 +93,7 @@ class Writer:
         return self._db
 
     def disconnect(self):
+        self._async.close()
         if self._db:
             self._db.close()
 
@@ -98,7 +109,7 @@ class Writer:
         except sc.OutcomeUnknown:
             return UNKNOWN
         except psycopg.OperationalError:
-            if kind not in ("sql", "filtered_sql", "mixed", "rolled_back"):
+            if kind not in ("sql", "filtered_sql", "mixed", "rolled_back", "failing_then_sql"):
                 raise
             return UNKNOWN
 
@@ -155,6 +166,36 @@ class Writer:
         with suppress(psycopg.OperationalError), self.db.transaction(force_rollback=True):
             self.app.execute(self._save(user, tag), user=sc.User(user), conn=self.db)
         return REFUSED
+
+    def gathered(self, user, tag):
+        self._async.run(self._issue(user, tag))
+
+    def failing(self, user, tag):
+        self._async.run(self._issue(user, tag, missing=True))
+
+    def cancelled(self, user, tag):
+        try:
+            self._async.run(asyncio.wait_for(self._issue(user, tag), self.chance.uniform(0, 0.03)))
+        except TimeoutError:
+            return CANCELLED
+
+    def failing_then_sql(self, user, tag, anonymous_tag):
+        """The caller's transaction goes on after the failure, and commits a write that is nobody's."""
+
+        async def both():
+            async with await psycopg.AsyncConnection.connect(self.dsn) as conn:
+                with suppress(sc.NotFound):
+                    await self._issue(user, tag, missing=True, conn=conn)
+                await conn.execute("INSERT INTO receipt (tag) VALUES (%s)", [anonymous_tag])
+
+        self._async.run(both())
+
+    def _issue(self, user, tag, missing=False, conn=None):
+        accounts = sorted(self.chance.sample(bank.LASTING, 3))
+        if missing:
+            accounts[self.chance.randrange(3)] = 0
+        request = bank.IssueReceipts(accounts=accounts, **self._values(user, tag))
+        return self.app.execute_async(request, user=sc.User(user), conn=conn)
 
     def _values(self, user, tag):
         return {"n": self.chance.randrange(1000003), "tag": tag, "writer": user}
