@@ -15,6 +15,7 @@ from typing import Any, cast
 import psycopg
 
 from sidecar.database.failures import translated, unreachable
+from sidecar.database.loaders import read_any_interval
 from sidecar.database.wire import WireConnection
 from sidecar.errors import Unavailable
 
@@ -142,6 +143,7 @@ _inherited: list[WireConnection] = []
 def _wrapped(
     connection: psycopg.Connection[Any] | psycopg.AsyncConnection[Any], process: Any
 ) -> WireConnection:
+    read_any_interval(connection)
     # A pooler such as PgBouncer makes up the process id, and may not carry prepared statements.
     return WireConnection(connection, may_prepare=process[0] == connection.info.backend_pid)
 

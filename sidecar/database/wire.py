@@ -16,7 +16,13 @@ from psycopg import abc, pq
 from psycopg.adapt import Transformer
 from psycopg.waiting import Ready, Wait
 
-from sidecar.database.loaders import ROUNDED_TYPES, UNLOADABLE, load_cell, transformer_for
+from sidecar.database.loaders import (
+    ROUNDED_TYPES,
+    UNLOADABLE,
+    any_style_transformer,
+    load_cell,
+    transformer_for,
+)
 from sidecar.errors import InvalidRequest
 
 AnyConnection = psycopg.Connection[Any] | psycopg.AsyncConnection[Any]
@@ -81,6 +87,10 @@ class WireConnection:
     @cached_property
     def _exact_transformer(self) -> abc.Transformer:
         return transformer_for(self.connection, "exact")
+
+    @cached_property
+    def _any_style_transformer(self) -> abc.Transformer:
+        return any_style_transformer(self.connection)
 
     @property
     def idle(self) -> bool:
@@ -237,5 +247,5 @@ class WireConnection:
         data = result.get_value(row, column)
         if data is None:
             return None
-        transformer = self._exact_transformer if exact else self._transformer
+        transformer = self._exact_transformer if exact else self._any_style_transformer
         return load_cell(transformer, result.ftype(column), bytes(data), self._encoding)
