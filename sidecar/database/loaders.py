@@ -1,7 +1,7 @@
 """Loaders for the values that psycopg would round, or cannot read under the connection's settings.
 
-It rounds the numbers in JSON and an interval's months. It reads intervals in only one IntervalStyle, and times
-with a zone in only one DateStyle. Each loader holds for arrays and ranges of its type too.
+It rounds the numbers in JSON and an interval's months. It reads intervals in only one IntervalStyle, and
+times with a zone in only one DateStyle. Each loader holds for arrays and ranges of its type too.
 """
 
 import json
@@ -64,7 +64,7 @@ class _UsualInterval(IntervalLoader):
 
 
 _NUMBER = r"([-+]?[\d.]+)"
-_ISO_INTERVAL = re.compile("P(?:{0}Y)?(?:{0}M)?(?:{0}D)?T?(?:{0}H)?(?:{0}M)?(?:{0}S)?".format(_NUMBER))
+_ISO_INTERVAL = re.compile("P(?:#Y)?(?:#M)?(?:#D)?T?(?:#H)?(?:#M)?(?:#S)?".replace("#", _NUMBER))
 _INTERVAL_PART = re.compile(
     rf"{_NUMBER} (year|mon|day|hour|min|sec)s?|([-+]?)(?:(\d+):(\d+):([\d.]+)|(\d+)-(\d+)|(\d+))"
 )

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import psycopg
 from psycopg import pq
 
+from sidecar.database import sql_ascii
 from sidecar.errors import OutcomeUnknown, ReplayError, Unavailable
 
 Connection = psycopg.Connection[Any]
@@ -26,7 +27,7 @@ def no_progress(stage: str, done: int, total: int | None) -> None:
 
 def run(connection: Connection, text: str, *params: object) -> psycopg.Cursor[Any]:
     """A statement with `$n` parameters, so that a `%` in a name needs no care."""
-    return psycopg.RawCursor(connection).execute(text, params or None)
+    return sql_ascii.execute(connection, text, params)
 
 
 @contextmanager
