@@ -11,6 +11,7 @@ _NEEDS_QUOTES = re.compile(r'["\\(), \t\n\r\v\f]').search
 
 
 def split_image(image: str) -> Cells:
+    """Return the text of each cell of a row, with None for NULL."""
     if '"' not in image:
         return [cell or None for cell in image[1:-1].split(",")]
     if '""' not in image and "\\" not in image:
@@ -22,10 +23,12 @@ def split_image(image: str) -> Cells:
 
 
 def join_image(cells: Iterable[str | None]) -> str:
+    """Return the row that has these cells."""
     return "(" + ",".join([image_cell(cell) for cell in cells]) + ")"
 
 
 def image_cell(cell: str | None) -> str:
+    """Return a cell as it stands in a row, quoted only if it must be."""
     if cell is None:
         return ""
     if cell and not _NEEDS_QUOTES(cell):
@@ -34,8 +37,10 @@ def image_cell(cell: str | None) -> str:
 
 
 def array_element(text: str | None) -> str:
+    """Return a text as it stands in an array."""
     return "NULL" if text is None else '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
 def array_text(items: Iterable[object]) -> str:
+    """Return the array of these items' texts."""
     return "{" + ",".join([array_element(None if item is None else str(item)) for item in items]) + "}"

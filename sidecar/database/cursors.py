@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from itertools import chain, count
 from typing import Any
 
-import psycopg
+from psycopg import pq
 
-from sidecar.database.sessions import Connection
+from sidecar.database.sessions import Connection, run
 
 Rows = Iterator[tuple[Any, ...]]
 
@@ -20,24 +20,27 @@ _numbers = count()
 
 
 @contextmanager
-def streamed(connection: Connection, text: str, *params: object, binary: bool = False) -> Iterator[Rows]:
+def streamed(connection: Connection, text: str, *params: object) -> Iterator[Rows]:
     """Give the rows of a query with `$n` parameters, one by one."""
-    with pages(connection, text, *params, binary=binary) as batches:
+    with pages(connection, text, *params) as batches:
         yield chain.from_iterable(batches)
 
 
 @contextmanager
-def pages(
-    connection: Connection, text: str, *params: object, binary: bool = False
-) -> Iterator[Iterator[list[tuple[Any, ...]]]]:
+def pages(connection: Connection, text: str, *params: object) -> Iterator[Iterator[list[tuple[Any, ...]]]]:
     """Give the rows of a query with `$n` parameters, in lists of a few megabytes at most."""
-    with psycopg.RawServerCursor(connection, f"sidecar_cursor_{next(_numbers)}") as cursor:
-        yield _fetched(cursor.execute(text, params or None, binary=binary))
+    name = f"sidecar_cursor_{next(_numbers)}"
+    run(connection, f"DECLARE {name} NO SCROLL CURSOR FOR {text}", *params)
+    try:
+        yield _fetched(connection, name)
+    finally:
+        if connection.pgconn.transaction_status == pq.TransactionStatus.INTRANS:
+            connection.execute(f"CLOSE {name}", prepare=False)
 
 
-def _fetched(cursor: "psycopg.RawServerCursor[Any]") -> Iterator[list[tuple[Any, ...]]]:
+def _fetched(connection: Connection, name: str) -> Iterator[list[tuple[Any, ...]]]:
     wanted = _FIRST_ROWS
-    while rows := cursor.fetchmany(wanted):
+    while rows := run(connection, f"FETCH {wanted} FROM {name}").fetchall():
         last, sample = len(rows) < wanted, rows[:: 1 + len(rows) // 16]
         widest = max(sum(len(cell) for cell in row if isinstance(cell, str | list)) for row in sample)
         yield rows

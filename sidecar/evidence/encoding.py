@@ -7,6 +7,7 @@ from hashlib import sha256, shake_256
 from typing import NamedTuple
 
 from sidecar.catalog.images import Cells, split_image
+from sidecar.database.sql_ascii import to_bytes
 from sidecar.evidence.members import Member, split_members
 
 ERASED = '"[erased]"'
@@ -117,7 +118,7 @@ class Salts:
 def commitments(cells: Cells, salts: bytes) -> list[bytes]:
     """Hash each cell with its own salt, so that one can be erased and the others still checked."""
     return [
-        _NULL_COMMITMENT if cell is None else sha256(salts[at : at + SALT_SIZE] + cell.encode()).digest()
+        _NULL_COMMITMENT if cell is None else sha256(salts[at : at + SALT_SIZE] + to_bytes(cell)).digest()
         for cell, at in zip(cells, range(0, len(salts), SALT_SIZE), strict=True)
     ]
 
@@ -147,7 +148,7 @@ def event_digest(
                 if cells[int(index)] is not None or len(commitment) != 64:
                     raise ValueError("an erased cell has a value")
                 committed[int(index)] = bytes.fromhex(commitment)
-        digest.update(sha256(f"{header}\0{mark}\0".encode() + b"".join(committed)).digest())
+        digest.update(sha256(to_bytes(f"{header}\0{mark}\0") + b"".join(committed)).digest())
     return digest.digest()
 
 
@@ -158,7 +159,7 @@ def digest_of_events(digests: Iterable[tuple[int, bytes]]) -> bytes:
 def digest_of_lines(lines: Iterable[str]) -> bytes:
     digest = sha256()
     for line in lines:
-        digest.update(f"{line}\0".encode())
+        digest.update(to_bytes(f"{line}\0"))
     return digest.digest()
 
 

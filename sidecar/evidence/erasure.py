@@ -8,6 +8,7 @@ hash of each removed value, and the value's salt is destroyed.
 import json
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from sidecar.evidence.encoding import Part, Removal, Salts, change_part, commitm
 from sidecar.evidence.members import scalars, split_members
 from sidecar.evidence.redaction import ErasedValues, EventFields, Relevance, redact
 from sidecar.evidence.seals import check_ready
+from sidecar.log.keys import recorded_keys
 from sidecar.log.layouts import Layout, LoggedTable, logged_table, read_layouts
 from sidecar.log.lineage import Lineage, Step, trace
 from sidecar.sqlfile import statements_beside
@@ -70,7 +72,7 @@ def erase(
         accounts, images = {}, 0
         for rewrite in row.rewrites():
             accounts[rewrite.event_id] = _store(connection, rewrite)
-            images += sum((was.old != now.old) + (was.new != now.new) for was, now in rewrite.versions)
+            images += sum((was.old != now.old) + (was.new != now.new) for was, now in rewrite.changes)
         result = Erasure(None, len(accounts), images, row.kept, _leftovers(connection, row.values))
         if dry_run:
             raise psycopg.Rollback(attempt)
@@ -86,7 +88,7 @@ def _record(connection: Connection, row: "_ErasedRow", accounts: dict[int, Any])
         "events": list(accounts),
         "removed": sealed,
     }
-    given = (row.table.id, row.lineage.key, json.dumps(context))
+    given = (row.table.id, row.lineage.key, json.dumps(context, ensure_ascii=False))
     erase_id: int = run(connection, SQL["add_event"], *given).fetchall()[0][0]
     _point_to_account(connection, erase_id, sealed)
     if run(connection, SQL["has_statistics"]).rowcount:
@@ -133,7 +135,7 @@ class _Rewrite(NamedTuple):
 
     event_id: int
     fields: tuple[EventFields, EventFields]
-    versions: list[tuple[_StoredChange, _StoredChange]]
+    changes: list[tuple[_StoredChange, _StoredChange]]
 
 
 class _ErasedRow:
@@ -153,7 +155,7 @@ class _ErasedRow:
             self.lineage = trace(connection, self.table, layouts, key)
             if self.lineage.live_key == live_key and (self._live or self.lineage == known):
                 break
-        self.versions = _read_versions(connection, layouts, self.lineage.steps)
+        self.changes = _read_changes(connection, layouts, self.lineage.steps)
         self.kept = {name: cell for name, cell in self._live.items() if cell}
         for target in filter(self._columns.is_masked, self.targets):
             if self._live.pop(target.name, None):  # The log has no need of a masked value.
@@ -161,7 +163,7 @@ class _ErasedRow:
         self.values = ErasedValues(cell for target in self.targets for cell in self._values_to_erase(target))
 
     def _values_to_erase(self, target: _ErasedColumn) -> set[str]:
-        self._columns.check_not_key(target, self.versions)
+        self._columns.check_not_key(target, self.changes)
         live, recorded = self._live.get(target.name), list(self._recorded(target))
         erasing = {cell for cell in recorded if cell and cell != live}
         # Only a value that took the place of the row's first one can be a stand-in.
@@ -175,17 +177,17 @@ class _ErasedRow:
 
     def _recorded(self, target: _ErasedColumn) -> Iterator[str | None]:
         """The column's values, oldest first, with None for those erased before."""
-        for version in self.versions:
-            if not target.names.isdisjoint(version.erased):
+        for change in self.changes:
+            if not target.names.isdisjoint(change.erased):
                 yield None
-            indexes = self._columns.indexes(version, target)
-            for cells in map(split_image, filter(None, (version.old, version.new))):
+            indexes = self._columns.indexes(change, target)
+            for cells in map(split_image, filter(None, (change.old, change.new))):
                 yield from (cells[index] for index in indexes if cells[index] not in (None, "", MASKED))
 
     def rewrites(self) -> Iterator[_Rewrite]:
         by_event: dict[int, list[_StoredChange]] = defaultdict(list)
-        for version in self.versions:
-            by_event[version.event_id].append(version)
+        for change in self.changes:
+            by_event[change.event_id].append(change)
         spans = [[span[part] for span in self.lineage.spans] for part in range(3)]
         own = {*by_event, *self._ids("naming", *spans, self.table.layout.key)}
         if not own:
@@ -197,7 +199,7 @@ class _ErasedRow:
         with streamed(self._connection, SQL["events"], ids) as rows:
             for event_id, event_type, table_id, *texts in rows:
                 fields = EventFields(*texts)
-                pairs = [(version, self._blanked(version)) for version in by_event[event_id]]
+                pairs = [(change, self._blanked(change)) for change in by_event[event_id]]
                 relevance = self._relevance(event_type, table_id, fields, pairs, event_id in own)
                 pairs = [(was, now) for was, now in pairs if was != now]
                 after = redact(fields, relevance, [name for _, now in pairs for name in now.erased])
@@ -207,19 +209,19 @@ class _ErasedRow:
     def _ids(self, query: str, *params: object) -> set[int]:
         return {row[0] for row in run(self._connection, SQL[query], self.table.id, *params)}
 
-    def _blanked(self, version: _StoredChange) -> _StoredChange:
-        images = [split_image(image) if image else None for image in (version.old, version.new)]
-        erased = list(version.erased)
+    def _blanked(self, change: _StoredChange) -> _StoredChange:
+        images = [split_image(image) if image else None for image in (change.old, change.new)]
+        erased = list(change.erased)
         for target in self.targets:
-            for index in self._columns.indexes(version, target):
+            for index in self._columns.indexes(change, target):
                 for cells in filter(None, images):
                     if cells[index] not in (None, MASKED, self._live.get(target.name)):
                         cells[index] = None
-                        erased.append(self._columns.names_in(version)[index])
-        if erased == version.erased:
-            return version
+                        erased.append(self._columns.names_in(change)[index])
+        if erased == change.erased:
+            return change
         old, new = (join_image(cells) if cells else None for cells in images)
-        return version._replace(old=old, new=new, erased=list(dict.fromkeys(erased)))
+        return change._replace(old=old, new=new, erased=list(dict.fromkeys(erased)))
 
     def _relevance(
         self,
@@ -257,14 +259,14 @@ class _ErasedRow:
                     relevance.may_derive = True
         return relevance
 
-    def _written(self, version: _StoredChange, target: _ErasedColumn) -> list[tuple[str | None, str | None]]:
-        if version.new is None:
+    def _written(self, change: _StoredChange, target: _ErasedColumn) -> list[tuple[str | None, str | None]]:
+        if change.new is None:
             return []
-        old, new = split_image(version.old) if version.old else None, split_image(version.new)
-        return [(old[p] if old else None, new[p]) for p in self._columns.indexes(version, target)]
+        old, new = split_image(change.old) if change.old else None, split_image(change.new)
+        return [(old[p] if old else None, new[p]) for p in self._columns.indexes(change, target)]
 
 
-def _read_versions(connection: Connection, layouts: list[Layout], steps: list[Step]) -> list[_StoredChange]:
+def _read_changes(connection: Connection, layouts: list[Layout], steps: list[Step]) -> list[_StoredChange]:
     return [
         _StoredChange(step.event_id, step.ctid, step.layout_id, one.old, one.new, one.columns, one.erased)
         for step, one in Lineage(connection, layouts).with_images(steps)
@@ -302,8 +304,8 @@ class _ColumnHistory:
         names = {name for i, name in _named(layout) if i in target.ids}
         return bool(names) and names <= set(layout.masked)
 
-    def check_not_key(self, target: _ErasedColumn, versions: list[_StoredChange]) -> None:
-        used = {self._table.layout.id, *(version.layout_id for version in versions)}
+    def check_not_key(self, target: _ErasedColumn, changes: list[_StoredChange]) -> None:
+        used = {self._table.layout.id, *(change.layout_id for change in changes)}
         for layout in reversed(self._layouts):
             if layout.id in used and any(i in target.ids and n in layout.key for i, n in _named(layout)):
                 tense = "is" if layout.id == self._table.layout.id else "was"
@@ -313,18 +315,18 @@ class _ColumnHistory:
                     "once the row has gone or has another key."
                 )
 
-    def names_in(self, version: _StoredChange) -> list[str]:
-        return version.drifted or self._layouts[self._positions[version.layout_id]].columns
+    def names_in(self, change: _StoredChange) -> list[str]:
+        return change.drifted or self._layouts[self._positions[change.layout_id]].columns
 
-    def indexes(self, version: _StoredChange, target: _ErasedColumn) -> list[int]:
-        position = self._positions[version.layout_id]
+    def indexes(self, change: _StoredChange, target: _ErasedColumn) -> list[int]:
+        position = self._positions[change.layout_id]
         layout = self._layouts[position]
-        if not version.drifted:
+        if not change.drifted:
             return [index for index, i in enumerate(layout.column_ids) if i in target.ids]
-        ids = self._drifted_ids(version.drifted, layout, self._layouts[position + 1 : position + 2])
+        ids = self._drifted_ids(change.drifted, layout, self._layouts[position + 1 : position + 2])
         return [
             index
-            for index, (i, name) in enumerate(zip(ids, version.drifted, strict=True))
+            for index, (i, name) in enumerate(zip(ids, change.drifted, strict=True))
             if i in target.ids or name == target.name or (i is None and name in target.names)
         ]
 
@@ -352,8 +354,12 @@ class _ColumnHistory:
         ):
             raise SetupError(f"Table {self._table.name} has lost a key column. Run `sidecar baseline` first.")
         cells = ", ".join(f"t.{quote(name)}" for name in live.values())
-        query = f"SELECT ROW({cells})::text FROM {self._relation} t WHERE {self._key_sql} = $1 FOR SHARE"
-        row = run(self._connection, query, key).fetchone()
+        # A change of the key's type may have respelled it since the row's last event.
+        keys = [key]
+        with suppress(InvalidRequest):
+            keys += recorded_keys(self._connection, self._table, key)
+        query = SQL["live_row"].format(cells=cells, table=self._relation, key=self._key_sql)
+        row = run(self._connection, query, keys).fetchone()
         return dict(zip(live, split_image(row[0]), strict=True)) if row else {}
 
 
@@ -364,7 +370,7 @@ def _named(layout: Layout) -> list[tuple[int, str]]:
 def _store(connection: Connection, rewrite: _Rewrite) -> dict[str, Any] | None:
     """Write the event back. If it is sealed, return the account of it for the Erase event."""
     account = _forget_salts(connection, rewrite)
-    for _, after in rewrite.versions:
+    for _, after in rewrite.changes:
         run(connection, SQL["update_change"], after.ctid, after.old, after.new, after.erased)
     run(connection, SQL["update_event"], rewrite.event_id, *rewrite.fields[1])
     return account
@@ -378,20 +384,20 @@ def _forget_salts(connection: Connection, rewrite: _Rewrite) -> dict[str, Any] |
     record = run(connection, SQL["record"], rewrite.event_id).fetchone()
     if record is None:
         return None
-    ctids = [before.ctid for before, _ in rewrite.versions]
+    ctids = [before.ctid for before, _ in rewrite.changes]
     rows = run(connection, SQL["part_numbers"], rewrite.event_id, ctids).fetchall()
     numbers, count = {ctid: number for ctid, number, _ in rows}, rows[0][2] if rows else 1
     parts = {0: (event_part("", *rewrite.fields[0]), event_part("", *rewrite.fields[1]))}
-    parts |= {numbers[before.ctid]: (_part(before), _part(after)) for before, after in rewrite.versions}
+    parts |= {numbers[before.ctid]: (_part(before), _part(after)) for before, after in rewrite.changes}
     salts = Salts(*record)
     account = {str(number): _remove(salts, number, count, *pair)._asdict() for number, pair in parts.items()}
     run(connection, SQL["salts"], rewrite.event_id, json.dumps(salts.kept))
     return account
 
 
-def _part(version: _StoredChange) -> Part:
-    mark = json.dumps(version.erased, ensure_ascii=False) if version.erased else None
-    return change_part("", mark, version.old, version.new)
+def _part(change: _StoredChange) -> Part:
+    mark = json.dumps(change.erased, ensure_ascii=False) if change.erased else None
+    return change_part("", mark, change.old, change.new)
 
 
 def _remove(salts: Salts, number: int, parts: int, before: Part, after: Part) -> Removal:

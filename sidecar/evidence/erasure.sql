@@ -96,3 +96,7 @@ WHERE event_id = $1;
 
 -- name: accounted
 UPDATE sidecar.sealed_event SET erased_by = erased_by || $1::bigint WHERE event_id = ANY ($2::bigint[]);
+
+-- name: live_row
+SELECT ROW({cells})::text FROM {table} t WHERE {key} = ANY ($1::text[])
+ORDER BY array_position($1, {key}) FOR SHARE;

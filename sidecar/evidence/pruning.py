@@ -158,7 +158,7 @@ def _replace_events(
         "checkpoint": True,
         "through": cut.last_id,
         "events": cut.earlier.get("events", 0) + cut.events,
-        "archives": [*cut.earlier.get("archives", []), archive.name],
+        "archives": [*cut.earlier.get("archives", []), os.fsencode(archive.name).decode(errors="replace")],
         "split": [transaction_id for (transaction_id,) in split],
     }
     token = run(connection, SQL["token"]).fetchall()[0][0]
@@ -167,7 +167,16 @@ def _replace_events(
     run(connection, SQL["delete_changes"], cut.last_id)
     deleted = run(connection, SQL["delete_events"], cut.last_id).rowcount
     who = (user.id, user.name) if user else (None, None)
-    run(connection, SQL["add_checkpoint"], cut.last_id, token, cut.last_date, rows, json.dumps(context), *who)
+    run(
+        connection,
+        SQL["add_checkpoint"],
+        cut.last_id,
+        token,
+        cut.last_date,
+        rows,
+        json.dumps(context, ensure_ascii=False),
+        *who,
+    )
     run(connection, SQL["move_layouts"], cut.last_id, cut.last_date)
     return deleted - bool(cut.earlier)
 

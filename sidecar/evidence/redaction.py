@@ -119,7 +119,7 @@ def redact(fields: EventFields, relevance: Relevance, from_images: list[str]) ->
     ]
     if not removed:
         return fields
-    mark = Member(MARK, json.dumps(list(dict.fromkeys([*mark_of(context), *removed]))))
+    mark = Member(MARK, json.dumps(list(dict.fromkeys([*mark_of(context), *removed])), ensure_ascii=False))
     unmarked = [member for member in context if member.quoted_name != MARK]
     return fields._replace(
         body=join_members(_blanked(body, in_body, ERASED)) if in_body else fields.body,

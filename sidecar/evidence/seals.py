@@ -17,7 +17,7 @@ from itertools import chain, groupby, islice
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from sidecar.catalog.tables import check_version
+from sidecar.catalog.version import require_installed
 from sidecar.database.cursors import Rows, streamed
 from sidecar.database.sessions import Connection, Progress, no_progress, run, snapshot, transaction
 from sidecar.errors import InvalidRequest, SetupError
@@ -48,7 +48,7 @@ _Finding = tuple[int, str]
 """The first event that it concerns, and the sentence."""
 
 
-class LatestSeal(NamedTuple):
+class ChainEnd(NamedTuple):
     number: int
     settled: int
     head: bytes
@@ -86,15 +86,14 @@ def seal(connection: Connection, *, progress: Progress = no_progress) -> str:
 
 def check_ready(connection: Connection) -> None:
     """Raise unless the schema is ours and the log is whole, as sealing, erasing and pruning need."""
-    version, restoring = run(connection, SQL["state"]).fetchall()[0]
-    check_version(version)
-    if restoring:
+    require_installed(connection)
+    if run(connection, SQL["restoring"]).fetchall()[0][0]:
         raise SetupError("This database is still being filled by `replay --into`. Run that to its end first.")
 
 
-def latest_seal(connection: Connection) -> LatestSeal | None:
+def latest_seal(connection: Connection) -> ChainEnd | None:
     row = run(connection, SQL["latest"]).fetchone()
-    return LatestSeal(*row) if row else None
+    return ChainEnd(*row) if row else None
 
 
 def _horizon(connection: Connection) -> _Horizon:

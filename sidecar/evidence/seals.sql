@@ -2,8 +2,8 @@
 -- Holds back other sealers, erase and prune, and nobody else.
 LOCK sidecar.seal IN SHARE UPDATE EXCLUSIVE MODE;
 
--- name: state
-SELECT (SELECT max(version) FROM sidecar.migration), (SELECT restoring FROM sidecar.origin);
+-- name: restoring
+SELECT (SELECT restoring FROM sidecar.origin);
 
 -- name: newest
 SELECT coalesce(max(id), 0) FROM sidecar.event;
@@ -38,7 +38,8 @@ SELECT id, $1, digest, salt FROM unnest($2::bigint[], $3::bytea[], $4::bytea[]) 
 -- name: add_facts
 -- A layout that differs from its sealed self is for verify to report. $2: the id of a new checkpoint.
 INSERT INTO sidecar.sealed_fact
-SELECT $1, row_number() OVER (ORDER BY convert_to(fact, 'UTF8')), fact FROM (
+SELECT $1, row_number() OVER (ORDER BY convert_to(
+    fact, CASE getdatabaseencoding() WHEN 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END)), fact FROM (
     SELECT fact FROM (SELECT fact FROM sidecar.fact EXCEPT SELECT fact FROM sidecar.sealed_fact) unsealed
     WHERE fact LIKE '["unlogged"%' OR split_part(fact, ',', 2) NOT IN (
         SELECT split_part(s.fact, ',', 2) FROM sidecar.sealed_fact s WHERE s.fact LIKE '["layout"%')

@@ -57,19 +57,16 @@ def blame(
         raise InvalidRequest("Blame is for one row. Give its key.")
     with snapshot(connection):
         past = Past.at(connection, table, at)
-        model_id = past.model_id(key)
-        versions = list(past.versions(model_id))
-        if not versions:
+        version = past.row(key)
+        if version is None:
             raise NotFound(
-                f"{past.table.name} {'has' if at is None else 'then had'} no row {model_id}. "
+                f"{past.table.name} {'has' if at is None else 'then had'} no row {past.keys(key)[0]}. "
                 "`sidecar history` shows its events: name one at which it existed."
             )
-        return blame_version(
-            past, only_version(past, versions), row_loader(past, loading=loading)(versions[0].cells)
-        )
+        return blame_version(past, version, row_loader(past, loading=loading)(version.cells))
 
 
-def only_version(past: Past, versions: list[RowVersion]) -> RowVersion:
+def only_version(past: Past, versions: list[RowVersion]) -> RowVersion:  # FORWARDER
     """Return the one row among those found for a key, or raise `Conflict`."""
     if len(versions) > 1:
         raise Conflict(
@@ -193,7 +190,7 @@ def _before_baseline(past: Past, baseline: _Effect) -> tuple[Past, RowVersion] |
         return None
     try:
         earlier = Past(connection, past.table, layout.id, baseline.event_id)
-        versions = list(earlier.versions(earlier.model_id(parts)))
-    except (NotFound, InvalidRequest):
+        version = earlier.row(parts)
+    except (NotFound, InvalidRequest, Conflict):
         return None
-    return (earlier, versions[0]) if len(versions) == 1 else None
+    return (earlier, version) if version else None

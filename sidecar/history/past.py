@@ -18,9 +18,10 @@ from sidecar.catalog.images import split_image
 from sidecar.database.cursors import streamed
 from sidecar.database.loaders import Loading, load_cell, transformer_for
 from sidecar.database.sessions import Connection, run, snapshot
-from sidecar.errors import InvalidRequest, NotFound
+from sidecar.database.sql_ascii import has_raw_bytes
+from sidecar.errors import Conflict, InvalidRequest, NotFound
 from sidecar.log.events import Point
-from sidecar.log.keys import canonical_key
+from sidecar.log.keys import recorded_keys
 from sidecar.log.layouts import LoggedTable, logged_table, read_layouts
 from sidecar.log.reading import missing_event
 from sidecar.schema.status import problems
@@ -108,14 +109,33 @@ class Past:
             raise
         return cls(connection, logged, *found)
 
-    def model_id(self, key: object) -> str:
-        return canonical_key(self.connection, self.table, key)
+    def keys(self, key: object) -> list[str]:
+        """Return the texts that a user's key had in the log at that time."""
+        return recorded_keys(self.connection, self.table, key, live=False)
+
+    model_id = keys  # FORWARDER
+
+    def row(self, key: object) -> RowVersion | None:
+        """Return the row with this key, if there was one.
+
+        Raises:
+            Conflict: Several rows had it, and the key's spelling does not single one out.
+        """
+        keys = self.keys(key)
+        found = list(self.versions(keys))
+        found = [version for version in found if version.key == keys[0]] or found
+        if len(found) > 1:
+            raise Conflict(
+                f"{len(found)} rows of {self.table.name} share the key {keys[0]}. "
+                "Track the table by a key that identifies one row."
+            )
+        return found[0] if found else None
 
     def versions(
-        self, model_id: str | None = None, *, partial: bool = False
+        self, keys: list[str] | None = None, *, partial: bool = False
     ) -> Generator[RowVersion, None, None]:
-        """The rows with that key, or all of them, in key order."""
-        arguments = (self.table.layout.id, self.last_event, model_id, partial)
+        """Stream the rows with these key texts, or all of them, in key order."""
+        arguments = (self.table.layout.id, self.last_event, keys, partial)
         with streamed(self.connection, SQL["rows"], *arguments) as rows:
             with _refusals(self.connection):
                 first = list(islice(rows, 1))
@@ -174,7 +194,7 @@ def rows_of(
     past: Past, key: object, *, partial: bool, loading: Loading = "usual"
 ) -> Generator[dict[str, Any], None, None]:
     load = row_loader(past, loading=loading)
-    with closing(past.versions(None if key is ... else past.model_id(key), partial=partial)) as versions:
+    with closing(past.versions(None if key is ... else past.keys(key), partial=partial)) as versions:
         for version in versions:
             yield load(version.cells)
 
@@ -185,6 +205,8 @@ def row_loader(past: Past, *, loading: Loading = "usual") -> Callable[[CellsById
     def load(text: str | None, oid: int) -> Any:
         if isinstance(text, Hidden):
             return text.value
-        return None if text is None else load_cell(transformer, oid, text.encode(encoding), encoding)
+        if text is None or has_raw_bytes(text):
+            return text
+        return load_cell(transformer, oid, text.encode(encoding), encoding)
 
     return lambda cells: {column.name: load(cells[column.id], column.type_oid) for column in past.columns}

@@ -18,9 +18,10 @@ FROM sidecar.layout l, sidecar.columns_in_image(l, $2::text::jsonb, $3::text::js
 WHERE l.id = $1::integer ORDER BY c.ordinality;
 
 -- name: rows
--- Keys made of whole numbers are valid JSON, which sorts them by value.
+-- $3: the key's texts, or null for all rows. Keys made of whole numbers are valid JSON, which sorts them by value.
 SELECT r.key, r.event_id, r.position, r.image, r.drifted::text, r.erased
-FROM sidecar.layout l, sidecar.vouched_images(l, $2::bigint, $3::text, $4::boolean) r
+FROM sidecar.layout l, unnest(coalesce($3::text[], '{NULL}')) wanted,
+     sidecar.vouched_images(l, $2::bigint, wanted, $4::boolean) r
 WHERE l.id = $1::integer
 ORDER BY CASE WHEN r.key ~ '^(-?[1-9][0-9]*|0|\[(-?[1-9][0-9]*|0)(, (-?[1-9][0-9]*|0))*\])$' THEN r.key::jsonb END,
          r.key, r.event_id, r.position;

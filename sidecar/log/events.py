@@ -8,9 +8,10 @@ import re
 from datetime import datetime
 from decimal import Decimal
 from itertools import accumulate
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic_core import PydanticSerializationError, to_jsonable_python
 
 from sidecar.errors import InvalidRequest
 
@@ -21,6 +22,40 @@ Point = int | datetime
 MAX_DEPTH = 150
 _LONGEST_INT = 4000  # Python refuses to convert much longer ones.
 _STRINGS = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"')
+
+
+class JsonModel(BaseModel):
+    """A model whose JSON can hold surrogate escapes, which pydantic refuses.
+
+    They stand for the bytes in a SQL_ASCII database's text that are not UTF-8.
+    """
+
+    def model_dump_json(self, *, indent: int | None = None, **options: Any) -> str:
+        """Return the model as JSON, as pydantic does. A surrogate is written as its JSON escape."""
+        try:
+            return super().model_dump_json(indent=indent, **options)
+        except PydanticSerializationError:
+            ensure_ascii = options.pop("ensure_ascii", False)
+            text = json.dumps(
+                self.model_dump(**options),
+                ensure_ascii=ensure_ascii,
+                indent=indent,
+                separators=(",", ":"),
+                default=to_jsonable_python,
+            )
+            return text.encode(errors="backslashreplace").decode()
+
+    @classmethod
+    def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:
+        """Read the model from JSON, as pydantic does, also where that holds a surrogate."""
+        try:
+            return super().model_validate_json(json_data, **options)
+        except ValidationError as error:
+            try:
+                fields = json.loads(json_data)
+            except (ValueError, RecursionError):
+                raise error from None
+            return cls.model_validate(fields, **options)
 
 
 class ChangeRecord(BaseModel):
@@ -62,7 +97,7 @@ class EventRecord(BaseModel):
         return self.token
 
 
-class RowChange(BaseModel):
+class RowChange(JsonModel):
     """One row that an event changed.
 
     Attributes:
@@ -90,7 +125,7 @@ class RowChange(BaseModel):
     record: ChangeRecord | None = Field(default=None, repr=False)
 
 
-class CrudEvent(BaseModel):
+class CrudEvent(JsonModel):
     """A row of `sidecar.crud_event`, with the rows that it changed.
 
     Attributes:

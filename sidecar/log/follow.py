@@ -112,7 +112,7 @@ class Consumer:
         self.connection, self.name = connection, name
         # Of two that register at once, the loser sees the row only in its next statement.
         found = run(connection, SQL["register"], name).fetchall()
-        self.position, self.turn = (found or run(connection, SQL["register"], name).fetchall())[0]
+        self.position, self.saves = (found or run(connection, SQL["register"], name).fetchall())[0]
 
     def newest(self) -> int:
         return int(run(self.connection, SQL["newest"], self.name).fetchall()[0][0])
@@ -155,12 +155,12 @@ class Consumer:
         return True
 
     def _advance(self, last: int) -> None:
-        if not run(self.connection, SQL["advance"], self.name, self.turn, last, self.position).rowcount:
+        if not run(self.connection, SQL["advance"], self.name, self.saves, last, self.position).rowcount:
             raise Conflict(
                 f"Consumer {self.name} was moved on or dropped by another process. "
                 "Run one follower under each name."
             )
-        self.position, self.turn = max(self.position, last), self.turn + 1
+        self.position, self.saves = max(self.position, last), self.saves + 1
 
 
 def _pump(

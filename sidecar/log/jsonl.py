@@ -259,12 +259,11 @@ def sync_folder(folder: Path) -> None:
 def encode_line(entry: Entry) -> Iterator[bytes]:
     """Give the pieces of an event's line."""
     event = entry.head
-    piece = event.__pydantic_serializer__.to_json(event, exclude=_APART)[:-1] + (
-        f',"request_body":{json_text(event.request_body)},"meta":{json_text(event.meta)},"changes":['.encode()
-    )
+    rest = f',"request_body":{json_text(event.request_body)},"meta":{json_text(event.meta)},"changes":['
+    piece = event.model_dump_json(exclude=_APART).encode()[:-1] + rest.encode(errors="backslashreplace")
     checksum, separator = 0, b"\t"
     for change in entry.changes:
-        piece += separator + change.__pydantic_serializer__.to_json(change)
+        piece += separator + change.model_dump_json().encode()
         separator = b",\t"
         if len(piece) > 16384:
             checksum = crc32(piece, checksum)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from sidecar.catalog.images import split_image
-from sidecar.catalog.tables import check_version
+from sidecar.catalog.version import require_installed
 from sidecar.database.sessions import Connection, run
 from sidecar.errors import NotFound
 from sidecar.sqlfile import statements_beside
@@ -60,7 +60,7 @@ def read_layouts(connection: Connection) -> dict[int, Layout]:
 
 def logged_tables(connection: Connection, name: str | None = None) -> list[LoggedTable]:
     """Return the tables with this name, or all of them. Raise if the schema's version is not ours."""
-    check_version(run(connection, SQL["version"]).fetchall()[0][0])
+    require_installed(connection)
     rows = run(connection, SQL["tables"], name)
     return [LoggedTable(row[0], row[1], row[2], row[3], Layout(*row[4:])) for row in rows]
 
@@ -76,4 +76,4 @@ def logged_table(connection: Connection, name: str, known: Iterable[LoggedTable]
 def canonical_key(connection: Connection, table: LoggedTable, key: object) -> str:  # FORWARDER
     from importlib import import_module
 
-    return str(import_module("sidecar.log.keys").canonical_key(connection, table, key))
+    return str(import_module("sidecar.log.keys").recorded_keys(connection, table, key, live=False)[0])

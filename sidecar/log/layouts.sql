@@ -1,6 +1,3 @@
--- name: version
-SELECT coalesce(max(version), 0) FROM sidecar.migration;
-
 -- name: layouts
 SELECT id, table_id, columns, types, column_ids, key, masked, since_event, since, pinned_until, ignored
 FROM sidecar.layout;

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from sidecar.database.cursors import streamed
 from sidecar.database.sessions import Connection, run
 from sidecar.errors import InvalidRequest
-from sidecar.log.keys import canonical_key
+from sidecar.log.keys import keys_by_layout, recorded_keys
 from sidecar.log.layouts import Layout, LoggedTable
 from sidecar.sqlfile import statements_beside
 
@@ -86,14 +86,14 @@ class Lineage:
         self._other_halves: dict[Step, tuple[str, int]] = {}
         """For half of a move between partitions: the other half's key and position."""
 
-    def rows(self, key: str) -> list[list[Step]]:
-        """Return the steps of each row that has had the key, under any key, oldest first.
+    def rows(self, *keys: str) -> list[list[Step]]:
+        """Return the steps of each row that has had one of these keys, under any key, oldest first.
 
-        In doubt two steps count as one row's. The rows are in the order in which they came to the key.
+        In doubt two steps count as one row's. The rows are in the order in which they came.
         """
         rows: list[list[Step]] = []
         seen: set[Step] = set()
-        for step in self._steps_of(key):
+        for step in sorted(step for key in keys for step in self._steps_of(key)):
             if step not in seen:
                 earlier = list(self._walk(step, back=True))
                 rows.append([*reversed(earlier[1:]), *self._walk(step, back=False)])
@@ -307,7 +307,7 @@ class RowHistory(NamedTuple):
     """All that the log has of the row with some key, in any layout."""
 
     key: str
-    """The key that was asked for, as text."""
+    """The key that was asked for, as the log last spelled it."""
     steps: list[Step]
     live_key: str | None
     """Where the row is now, if it is anywhere."""
@@ -322,53 +322,65 @@ def trace(connection: Connection, table: LoggedTable, layouts: list[Layout], key
     of one key is searched by the cells of the oldest image found so far.
     """
     eras = [list(era) for _, era in groupby(layouts, lambda layout: layout.key_columns)]
-    asked = _key_in(connection, table, eras[-1], key)
-    found = RowHistory(asked or "", [], asked, [(asked, None, None)] if asked else [])
-    for era in reversed(eras):
-        era_key = _key_in(connection, table, era, _key_cells(connection, found.steps, layouts, era) or key)
-        if era_key is None:
-            continue
-        earlier = _trace_era(Lineage(connection, era), era_key)
-        if era is eras[-1]:
-            found = earlier
-        else:
-            name = found.key if found.steps or not earlier.steps else earlier.key
+    keys = _keys_in(connection, table, eras[-1], key)
+    found = _trace_era(Lineage(connection, eras[-1]), keys) if keys else RowHistory("", [], None, [])
+    for era in reversed(eras[:-1]):
+        if era_keys := _keys_before(connection, table, layouts, era, key, found.steps):
+            earlier = _trace_era(Lineage(connection, era), era_keys)
+            name = found.key if found.steps or (keys and not earlier.steps) else earlier.key
             found = found._replace(key=name, steps=earlier.steps + found.steps)
-    if not found.steps and asked is None:
-        canonical_key(connection, table, key)  # Raises, saying why it is no key.
+    if not found.steps and not keys:
+        recorded_keys(connection, table, key, live=False)  # Raises, saying why it is no key.
     return found
 
 
-def _trace_era(lineage: Lineage, key: str) -> RowHistory:
-    rows = lineage.rows(key)
-    chosen = [row for row in rows if row[-1].key == key or row[-1].deletes]
-    if rows and not any(row[-1].key == key for row in chosen) and not rows[-1][-1].deletes:
+def _trace_era(lineage: Lineage, keys: list[str]) -> RowHistory:
+    rows = lineage.rows(*keys)
+    # Where no constraint forbids it, several spellings can be live at once. Then the one given is meant.
+    # A row that the log never saw inserted is no rival: a change of the key's type has respelled it.
+    living = [row for row in rows if row[-1].key in keys and not row[-1].deletes]
+    rivals = [row[-1].key for row in living if row[0].inserts]
+    meant = keys[:1] if keys[0] in rivals else rivals[-1:]
+    chosen = [row for row in rows if row[-1].deletes or row[-1].key in (meant if row[0].inserts else keys)]
+    if rows and not any(row[-1].key in keys for row in chosen) and not rows[-1][-1].deletes:
         chosen.append(rows[-1])
-    spans: list[tuple[str, int | None, int | None]] = [(key, None, None)]
+    key = next((step.key for row in chosen[::-1] for step in row[::-1] if step.key in keys), keys[0])
+    spans: list[tuple[str, int | None, int | None]] = [(text, None, None) for text in keys]
     for row in chosen:
-        keys = [(row[0].source_key, row[0].event_id), *((step.key, step.event_id) for step in row)]
-        arrivals = [next(stay) for _, stay in groupby(keys, lambda pair: pair[0])]
+        had = [(row[0].source_key, row[0].event_id), *((step.key, step.event_id) for step in row)]
+        arrivals = [next(stay) for _, stay in groupby(had, lambda pair: pair[0])]
         departures = [*(event_id for _, event_id in arrivals[1:]), None]
         spans += [(*arrival, last) for arrival, last in zip(arrivals, departures, strict=True)]
     live_key = next((row[-1].key for row in reversed(chosen) if not row[-1].deletes), key)
     return RowHistory(key, sorted({step for row in chosen for step in row}), live_key, spans)
 
 
-def _key_in(connection: Connection, table: LoggedTable, era: list[Layout], key: object) -> str | None:
+def _keys_in(connection: Connection, table: LoggedTable, era: list[Layout], key: object) -> list[str]:
     try:
-        return canonical_key(connection, replace(table, layout=era[-1]), key)
+        found = keys_by_layout(connection, replace(table, layout=era[-1]), key)
     except InvalidRequest:
-        return None
+        return []
+    return list(dict.fromkeys(text for layout in reversed(era) for text in found[layout.id]))
 
 
-def _key_cells(
-    connection: Connection, later: list[Step], layouts: list[Layout], era: list[Layout]
-) -> list[str | None] | None:
-    """Read the row's key in an earlier era from its oldest image so far."""
+def _keys_before(
+    connection: Connection,
+    table: LoggedTable,
+    layouts: list[Layout],
+    era: list[Layout],
+    key: object,
+    later: list[Step],
+) -> list[str]:
+    """Find the row's key in an earlier era from its oldest image so far, or else from the key given."""
     if not later:
-        return None
+        return _keys_in(connection, table, era, key)
     layout = next(layout for layout in layouts if layout.id == later[0].layout_id)
     _, images = next(Lineage(connection, [layout]).with_images(later[:1]))
     cells = {} if images.drifted else layout.cells(images.old or images.new or "")
     by_id = {i: cells.get(name) for i, name in zip(layout.column_ids, layout.columns, strict=True)}
-    return [by_id.get(column_id) for column_id, _ in era[-1].key_columns]
+    ids = [column_id for column_id, _ in era[-1].key_columns]
+    keys = _keys_in(connection, table, era, [by_id.get(column_id) for column_id in ids])
+    same_columns = ids == [column_id for column_id, _ in layout.key_columns]
+    if same_columns and later[0].source_key in _keys_in(connection, table, [layout], key):
+        keys += _keys_in(connection, table, era, key)  # An integer refuses the 7.0 that it became.
+    return list(dict.fromkeys(keys))

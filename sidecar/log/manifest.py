@@ -17,7 +17,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from sidecar.database.sessions import Connection, run, snapshot
 from sidecar.errors import InvalidRequest
-from sidecar.log.events import CrudEvent, record_of
+from sidecar.log.events import CrudEvent, JsonModel, record_of
 from sidecar.log.layouts import logged_tables
 from sidecar.log.store import Entry
 from sidecar.sqlfile import statements_beside
@@ -109,7 +109,7 @@ class Seals(BaseModel):
     last_id: int
 
 
-class Manifest(BaseModel):
+class Manifest(JsonModel):
     """A log's identity, tables and layouts, at the moment when `newest` was its last event."""
 
     format: Literal[1]

@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from sidecar.catalog.images import join_image
 from sidecar.database.failures import translated, unreachable
 from sidecar.database.sessions import Connection, run, snapshot, transaction
+from sidecar.database.sql_ascii import copy_into
 from sidecar.errors import Conflict, InvalidRequest
 from sidecar.log.events import CrudEvent, RowChange, record_of
 from sidecar.log.layouts import read_layouts
@@ -62,7 +63,9 @@ class PostgresStore:
     def _connection(self) -> Iterator[Connection]:
         try:
             opened = (
-                psycopg.connect(self._database, autocommit=True, prepare_threshold=None)
+                psycopg.connect(
+                    self._database, autocommit=True, prepare_threshold=None, client_encoding="UTF8"
+                )
                 if isinstance(self._database, str)
                 else self._database()
             )
@@ -151,7 +154,9 @@ def _adopt(connection: Connection, manifest: Manifest, has_events: bool) -> None
 def store_manifest(connection: Connection, manifest: Manifest, *, keep_active: bool = False) -> None:
     """Makes this database a copy of that log, whose tables are yet to be built and have no triggers."""
     connection.execute(SQL["forget_tables"])
-    run(connection, SQL["store_manifest"], manifest.model_dump_json(exclude={"seals"}), keep_active)
+    # jsonb refuses the escapes that `model_dump_json` would write for a key's stray bytes.
+    text = json.dumps(manifest.model_dump(exclude={"seals"}), ensure_ascii=False, default=str)
+    run(connection, SQL["store_manifest"], text, keep_active)
 
 
 def store_seals(connection: Connection, manifest: Manifest) -> None:
@@ -174,7 +179,7 @@ def write_batch(
     sealed: list[str] = []
     taken = size = 0
     shapes: set[str] = set()
-    with connection.cursor().copy(f"COPY sidecar.change ({CHANGE_COLUMNS}) FROM STDIN") as copy:
+    with copy_into(connection, f"sidecar.change ({CHANGE_COLUMNS})") as copy:
         for head, changes in entries:
             taken, record = taken + 1, record_of(head)
             if record.sealed:
@@ -188,7 +193,7 @@ def write_batch(
                     copy.write_row(change_row(head, change, columns))
             if taken >= BATCH_EVENTS or size >= BATCH_BYTES:
                 break
-    with connection.cursor().copy(f"COPY sidecar.event ({EVENT_COLUMNS}) FROM STDIN") as copy:
+    with copy_into(connection, f"sidecar.event ({EVENT_COLUMNS})") as copy:
         for row in events:
             copy.write_row(row)
     if sealed:

@@ -6,18 +6,18 @@ go into the statements as quoted literals, because each must be planned for its 
 
 import json
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from datetime import datetime
 from typing import Any
 from weakref import WeakSet
 
-import psycopg
 from psycopg.sql import SQL as Text
 from psycopg.sql import Composable, Composed, Literal
 
 from sidecar.catalog.images import split_image
 from sidecar.database.cursors import streamed
 from sidecar.database.sessions import Connection, run, snapshot
+from sidecar.database.sql_ascii import has_raw_bytes, to_bytes
 from sidecar.errors import InvalidRequest, NotFound, SidecarError
 from sidecar.log.events import (
     REQUEST_EVENTS,
@@ -28,7 +28,7 @@ from sidecar.log.events import (
     RowChange,
     parse_json,
 )
-from sidecar.log.keys import canonical_key
+from sidecar.log.keys import keys_by_layout
 from sidecar.log.layouts import LoggedTable, logged_table, logged_tables, read_layouts
 from sidecar.log.store import Entry, Selection
 from sidecar.sqlfile import statements_beside
@@ -114,6 +114,8 @@ class _EventReader:
         tables = logged_tables(connection)
         self.names = {table.id: table.name for table in tables}
         self.layouts = {layout.id: layout.columns for layout in read_layouts(connection).values()}
+        self.keys: list[object] = []
+        """The parameters of `row_history`."""
         self.conditions = _conditions(selection)
         if ids is not None:
             self.conditions.append(Text("e.id = ANY ({}::bigint[])").format(list(ids)))
@@ -126,14 +128,14 @@ class _EventReader:
             "scope": Text("true"),
         }
         if selection.model is not None:
-            self._narrow(logged_table(connection, selection.model, tables))
+            self._narrow(logged_table(connection, selection.model, tables), tables)
 
-    def _narrow(self, table: LoggedTable) -> None:
+    def _narrow(self, table: LoggedTable, known: list[LoggedTable]) -> None:
         # A table that was dropped and made again is in the log twice.
         tables = [table_id for table_id, name in self.names.items() if name == table.name]
         self.parts["tables"] = listed = Text("{}::integer[]").format(tables)
         if self.selection.key is not None:
-            self.parts["key"] = canonical_key(self.connection, table, self.selection.key)
+            self._find_keys(table, [other for other in known if other.id in tables and other != table])
             return
         # Adding 0 keeps the planner off the index by table.
         self.parts["scope"] = Text("c.table_id + 0 = ANY ({})").format(listed)
@@ -143,6 +145,18 @@ class _EventReader:
             self.conditions.append(touches.format(listed, list({token for (token,) in tokens})))
         else:
             self.conditions.append(SQL["touches_table"].format(**self.parts))
+
+    def _find_keys(self, table: LoggedTable, namesakes: list[LoggedTable]) -> None:
+        found = keys_by_layout(self.connection, table, self.selection.key)
+        for other in namesakes:
+            with suppress(InvalidRequest):
+                found |= keys_by_layout(self.connection, other, self.selection.key)
+        pairs = [(layout_id, key) for layout_id, keys in found.items() for key in keys]
+        self.keys = [
+            list({key for _, key in pairs}),
+            [pair[0] for pair in pairs],
+            [pair[1] for pair in pairs],
+        ]
 
     def _where(self, ids: range) -> Composable:
         # With no statistics yet, two bounds look narrow enough to sort. So only real ones are given.
@@ -171,7 +185,7 @@ class _EventReader:
         limit = self.selection.limit
         where = self._where(self.selection.ids)
         query = SQL["row_history"].format(**self.parts, conditions=where, limit=limit and min(limit, 2**62))
-        return self._stream(query)
+        return self._stream(query, *self.keys)
 
     def entry(self, row: Row) -> Entry:
         found = json.loads(row[-1] or "[]")
@@ -200,11 +214,11 @@ class _EventReader:
             yield change_from_row(json.loads(text), self.names, self.layouts, event_id)
 
     def _fetch(self, query: Composed) -> list[Row]:
-        return list(psycopg.Cursor(self.connection).execute(query, prepare=False, binary=True).fetchall())
+        return list(run(self.connection, query.as_string(self.connection)).fetchall())
 
-    def _stream(self, query: Composable) -> Iterator[Row]:
+    def _stream(self, query: Composable, *params: object) -> Iterator[Row]:
         def fetch() -> Generator[Row, None, None]:
-            with streamed(self.connection, query.as_string(self.connection), binary=True) as found:
+            with streamed(self.connection, query.as_string(self.connection), *params) as found:
                 yield from found
 
         self.cursors.add(rows := fetch())
@@ -226,7 +240,13 @@ def _conditions(selection: Selection) -> list[Composable]:
         "e.event_date >= {}": since if isinstance(since, datetime) else None,
         "e.event_date <= {}": until if isinstance(until, datetime) else None,
     }
-    return [Text(text).format(Literal(value)) for text, value in given.items() if value is not None]
+    return [Text(text).format(_literal(value)) for text, value in given.items() if value is not None]
+
+
+def _literal(value: object) -> Composable:
+    if isinstance(value, str) and has_raw_bytes(value):
+        return Text("convert_from({}, getdatabaseencoding())").format(to_bytes(value))
+    return Literal(value)
 
 
 def event_from_row(

@@ -31,14 +31,19 @@ ORDER BY e.id {direction};
 SELECT token FROM sidecar.change WHERE table_id = ANY ($1::integer[]) ORDER BY table_id, key LIMIT $2;
 
 -- name: row_history
-WITH touched AS (
-    SELECT c.token, json_agg({change_array} ORDER BY c.position)::text AS changes FROM (
-        SELECT * FROM sidecar.change WHERE table_id = ANY ({tables}) AND key = {key}
-        UNION ALL
-        SELECT * FROM sidecar.change WHERE table_id = ANY ({tables}) AND old_key = {key} AND key <> {key}) c
+-- $1: the texts of the row's key. $2 and $3: which layout has which of them.
+WITH under_key AS (
+    SELECT * FROM sidecar.change WHERE table_id = ANY ({tables}) AND key = ANY ($1::text[])
+    UNION ALL
+    SELECT * FROM sidecar.change WHERE table_id = ANY ({tables}) AND old_key = ANY ($1) AND key <> ALL ($1)
+), touched AS (
+    SELECT c.token, json_agg({change_array} ORDER BY c.position)::text AS changes FROM under_key c
+    WHERE EXISTS (SELECT FROM unnest($2::integer[], $3::text[]) k (layout_id, key)
+                  WHERE k.layout_id = c.layout_id AND k.key IN (c.key, c.old_key))
     GROUP BY c.token
 ), named AS (
-    SELECT token FROM sidecar.event WHERE table_id = ANY ({tables}) AND key = {key})
+    SELECT token FROM sidecar.event WHERE table_id = ANY ({tables}) AND key = ANY ($1)
+    EXCEPT SELECT token FROM under_key)
 SELECT {event_columns}, NULL, found.changes
 FROM (touched FULL JOIN named USING (token)) found,
 LATERAL (SELECT * FROM sidecar.event e WHERE e.token = found.token OFFSET 0) e

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from decimal import Decimal
 from itertools import islice
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -104,6 +105,7 @@ class Selection:
 
 
 _END = 2**63 - 1
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?(e[-+][0-9]{1,3})?")
 
 
 @runtime_checkable
@@ -161,16 +163,23 @@ def _in_scope(selection: Selection, entry: Entry) -> CrudEvent | None:
 
 
 def _is_key(key: object, model_id: str | None) -> bool:
-    """With no database to ask, parts are compared as text."""
+    """With no database to ask, numbers are compared by value, times in UTC, and all else as text."""
     if model_id is None:
         return False
-    parts = [_spelled(part) for part in (key if isinstance(key, tuple | list) else [key])]
-    if len(parts) == 1:
-        return parts[0] == model_id
+    parts = list(key) if isinstance(key, tuple | list) else [key]
     try:
-        return bool(json.loads(model_id, parse_int=str) == parts)
+        texts = [model_id] if len(parts) == 1 else json.loads(model_id, parse_int=str)
     except ValueError:
         return False
+    return isinstance(texts, list) and len(texts) == len(parts) and all(map(_is_part, parts, texts))
+
+
+def _is_part(part: object, text: object) -> bool:
+    if _spelled(part) == text:
+        return True
+    if isinstance(part, int | float | Decimal) and not isinstance(part, bool) and isinstance(text, str):
+        return bool(_NUMBER.fullmatch(text)) and Decimal(text) == Decimal(to_text(part) or 0)
+    return False
 
 
 def _spelled(part: object) -> str | None:

@@ -14,6 +14,7 @@ from functools import partial
 from sidecar.catalog.tables import quote
 from sidecar.database.cursors import streamed
 from sidecar.database.sessions import Connection, Progress, no_progress, run, snapshot, transaction
+from sidecar.database.sql_ascii import copy_encoding, copy_into
 from sidecar.errors import Conflict, InvalidRequest, NotFound, SetupError
 from sidecar.log import postgres
 from sidecar.log.events import record_of
@@ -151,8 +152,8 @@ def _copy_events(
 
 def _pipe(source: Connection, query: str, target: Connection, table: str) -> None:
     with (
-        target.cursor().copy(f"COPY {table} FROM STDIN (ENCODING 'UTF8')") as writing,
-        source.cursor().copy(f"COPY ({query}) TO STDOUT (ENCODING 'UTF8')") as reading,
+        copy_into(target, table) as writing,
+        source.cursor().copy(f"COPY ({query}) TO STDOUT (ENCODING '{copy_encoding(source)}')") as reading,
     ):
         block = bytearray()
         for row in reading:
@@ -205,7 +206,7 @@ def _install_in(target: Connection) -> None:
 
 def _identities(connection: Connection) -> Generator[Row, None, None]:
     """The arguments of `_Overlap.note`, for each event in order."""
-    with transaction(connection, writes=False), streamed(connection, SQL["identities"], binary=True) as rows:
+    with transaction(connection, writes=False), streamed(connection, SQL["identities"]) as rows:
         yield from rows
 
 

@@ -140,10 +140,12 @@ def test_a_checkpoint_equals_a_copy_taken_at_its_event(app, db, tmp_path, seed):
     assert_sound(app, anchor)
 
 
-def test_a_checkpoint_keeps_all_the_rows_that_share_a_key(app, db, archive):
+@pytest.mark.parametrize("baseline", [False, True])
+def test_a_checkpoint_keeps_all_the_rows_that_share_a_key(app, db, archive, baseline):
     db.execute("ALTER TABLE person DROP CONSTRAINT person_pkey")
     app.track("person", key=["id"])
-    app.baseline("person")
+    if baseline:
+        app.baseline("person")
     write(db, "INSERT INTO person VALUES (1, 'Ann'), (1, 'Bo')")
     write(db, "INSERT INTO person VALUES (1, 'Cy'), (2, 'Di')")
     write(db, "DELETE FROM person WHERE name = 'Bo'")
