@@ -13,6 +13,8 @@ from sidecar.evidence.seals import check_chain
 from tests.evidence.people import add_people, assert_sound, changes_of, dump, event_ids, request, value, write
 from tests.support.plain_sql import wait_until_blocked
 
+pytestmark = pytest.mark.installed
+
 SECRET = "ann.lee@secret.example"
 
 

@@ -24,6 +24,8 @@ from tests.evidence.people import (
     write,
 )
 
+pytestmark = pytest.mark.installed
+
 
 @pytest.fixture
 def archive(tmp_path):

@@ -11,6 +11,8 @@ from sidecar.history.blame import blame
 from sidecar.history.past import as_of
 from tests.support.past import clock, suppressed, tracked, write
 
+pytestmark = pytest.mark.installed
+
 ITEM = "CREATE TABLE item (id int PRIMARY KEY, a text, b text)"
 
 

@@ -8,8 +8,13 @@ import pytest
 from psycopg.conninfo import make_conninfo
 
 import sidecar as sc
+from sidecar.web import history_browser
 from tests.support import require, require_extension
+from tests.support.cli import sidecar
 from tests.support.past import clock, suppressed, tracked, write
+from tests.support.web import listening
+
+pytestmark = pytest.mark.installed
 
 TYPES = """
 CREATE SCHEMA extra; ALTER EXTENSION citext SET SCHEMA extra; GRANT USAGE ON SCHEMA extra TO PUBLIC;
@@ -200,6 +205,16 @@ def test_of_equal_keys_that_are_both_live_the_spelling_given_is_meant(app, db):
         app.blame("item", "SAM")
     write(db, "UPDATE item SET note = NULL WHERE note = 'one'")
     assert (app.erase("item", "Sam", ["note"]).images, notes(app, "sam", clock(db))) == (2, [None, "two"])
+
+
+def test_the_browser_and_the_command_line_find_the_row(app, db, dsn):
+    tracked(db, "CREATE TABLE item (k extra.citext PRIMARY KEY, note text)")
+    made = write(db, "INSERT INTO item VALUES ('Sam@Example.org', 'a note')")
+    with listening(history_browser(app, allow=lambda request: True)) as client:
+        page = client.get("/row", params={"table": "item", "key": "sam@example.org"})
+    assert (page.status_code, "a note" in page.text) == (200, True)
+    listed = sidecar("history", "item", "sam@example.org", "--format", "json", "--dsn", dsn).json
+    assert [event["id"] for event in listed] == [made]
 
 
 def test_a_null_key_and_a_type_with_no_equality(app, db):

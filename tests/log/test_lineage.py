@@ -11,6 +11,8 @@ from sidecar.log.layouts import read_layouts
 from sidecar.log.lineage import Lineage
 from tests.support.past import tracked
 
+pytestmark = pytest.mark.installed
+
 TABLES = {
     "deferred key": ("(who serial, id int PRIMARY KEY DEFERRABLE, a int, seen int)", "ignore => '{seen}'"),
     "shared key": ("(who serial, id int, a int, seen int)", "key => '{id}', ignore => '{seen}'"),
