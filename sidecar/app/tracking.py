@@ -14,10 +14,12 @@ from sidecar.database.runners import SyncRunner
 from sidecar.database.sessions import Connection, transaction
 from sidecar.pipeline.binding import secret_columns
 from sidecar.pipeline.databases import Database
+from sidecar.rendering import printable
 from sidecar.requests.base import Model
 from sidecar.requests.declaration import reading_declaration, table_of
 from sidecar.requests.rules import User
 from sidecar.schema import migrations, status, tracking
+from sidecar.schema.secrets import secret_warnings
 from sidecar.schema.status import Status
 
 _log = logging.getLogger("sidecar")
@@ -87,12 +89,14 @@ class Tracking(Base):
         strict: bool | None = None,
         unmask: Sequence[str] | None = None,
         unignore: Sequence[str] | None = None,
+        mask_secrets: bool = False,
         user: User | None = None,
         connection: str | None = None,
     ) -> int | None:
         """Start recording a table, or amend its options. It keeps the options that are not named.
 
-        The rows that the table holds become a Baseline event, and its writers wait for that.
+        The rows that the table holds become a Baseline event, and its writers wait for that. For each
+        column that looks secret and is not masked, it logs a warning to the logger `sidecar`.
 
         Args:
             model: A model, or a table's name.
@@ -102,6 +106,7 @@ class Tracking(Base):
             strict: Whether to refuse a write that has neither a request nor a context.
             unmask: Columns to stop masking. Their live values enter the log.
             unignore: Columns to stop ignoring.
+            mask_secrets: Also mask the columns that look secret, or are masked in a table of the same name.
             user: Who the Baseline is recorded under.
             connection: The name of the database, if the app has several.
 
@@ -111,6 +116,7 @@ class Tracking(Base):
         Raises:
             NotFound: There is no such table.
             SetupError: The log is not installed, the table cannot be tracked, or it lacks a named column.
+                With `mask_secrets`, also if its key looks secret: the table is then left untracked.
         """
         with self._chosen(model, connection).pool.connection() as opened:
             event_id = tracking.track(
@@ -122,8 +128,10 @@ class Tracking(Base):
                 strict=strict,
                 unmask=unmask,
                 unignore=unignore,
+                mask_secrets=mask_secrets,
                 user=user,
             )
+            _warn_of_secrets(opened, table_name(model))
         self._engine.forget_tables()
         return event_id
 
@@ -198,6 +206,7 @@ class Tracking(Base):
                     self._check_types(opened, database, name)
             finally:
                 engine.forget_tables()
+            _warn_of_secrets(opened, name)
 
     def _check_types(self, opened: Connection, database: Database, only: str | None = None) -> None:
         engine, runner = self._engine, SyncRunner(opened)
@@ -210,3 +219,8 @@ class Tracking(Base):
                 from sidecar.pipeline.querying import check_query
 
                 runner.run(check_query(binding, database))
+
+
+def _warn_of_secrets(connection: Connection, table: str) -> None:
+    for warning in secret_warnings(connection, table):
+        _log.warning("Warning: %s", printable(warning))

@@ -54,7 +54,7 @@ def uninstall(target: Target, drop_events: bool, yes: bool) -> None:
 @command("sidecar status", "sidecar status --format json")
 @format_option("table", "json")
 def status(target: Target, format: str) -> int:
-    """Show what is tracked. Exits with 1 on drift, a broken trigger, or no log at all."""
+    """Show what is tracked. Exits with 1 on drift, a broken trigger, a damaged log, or none at all."""
     found = target.app.status(connection=target.connection)
     if format == "json":
         write_json({"ok": found.ok, **dataclasses.asdict(found)})
@@ -81,7 +81,7 @@ def _status_lines(found: Status) -> Iterator[str]:
         yield from table_lines(["table", "key", "state", "options"], map(_table_row, found.tables))
     if found.untracked:
         yield from ("", paint(f"Not tracked: {', '.join(found.untracked)}"))
-    problems = [problem for table in found.tables for problem in table.problems]
+    problems = [*found.problems, *(problem for table in found.tables for problem in table.problems)]
     if found.restoring:
         problems.append("A replay into this database has not finished. Run it again, and it resumes.")
     if found.privileges_lost:

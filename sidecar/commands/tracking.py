@@ -11,22 +11,28 @@ from sidecar.commands.options import command, user_option, yes_option
 from sidecar.commands.reports import write_report
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import confirm, counted, progress_bar, say
+from sidecar.errors import SetupError
 from sidecar.log.reading import read_event
 from sidecar.replay.drifted import compare_unchanged
 from sidecar.replay.report import Report
 from sidecar.requests.rules import User
-from sidecar.schema.tracking import track_all
+from sidecar.schema import tracking
+from sidecar.schema.secrets import secret_warnings, unmasked_secrets
+
+_OPTIONS_FOR_ALL = ("mask", "mask_secrets", "ignore", "strict", "user")
+_NOTHING_TRACKED = "Every table was left out, so none of their writes is recorded."
 
 
 @command(
     "sidecar track booking guest",
     "sidecar track account --mask password_hash --ignore last_seen",
-    "sidecar track --all",
+    "sidecar track --all --mask-secrets",
 )
 @click.argument("tables", nargs=-1, metavar="TABLE...")
 @click.option("--all", "every", is_flag=True, help="Every table. Lists any that it has to leave out.")
 @click.option("--key", multiple=True, metavar="COL", help="The key of a table with no primary key.")
 @click.option("--mask", multiple=True, metavar="COL", help="Keep this column's values out of the log.")
+@click.option("--mask-secrets", is_flag=True, help="Mask what looks secret. Leave out a table keyed by it.")
 @click.option("--ignore", multiple=True, metavar="COL", help="Record no update of this column alone.")
 @click.option("--unmask", multiple=True, metavar="COL", help="Stop masking this column.")
 @click.option("--unignore", multiple=True, metavar="COL", help="Stop ignoring this column.")
@@ -38,28 +44,31 @@ def track(target: Target, tables: Sequence[str], every: bool, yes: bool, **optio
 
     Repeat an option for each column. A table that is tracked already keeps the options that it has.
     Changing its key or masks takes a new baseline, so it asks first if the rows may differ from the log.
+    It warns of each column that looks secret and is not masked, and fails if it could track no table.
     """
     if bool(tables) == every:
         raise click.UsageError("Name the tables, or pass --all, but not both.")
     if every and (options["key"] or options["unmask"] or options["unignore"]):
         raise click.UsageError("--key, --unmask and --unignore need the table's name, not --all.")
-    renewed = [table for table in _tracked(target, tables) if _needs_baseline(table, **options)]
+    tracked = _tracked(target, tables)
+    new_masks = {table.name: _new_masks(target, table, **options) for table in tracked}
     if not yes:
+        renewed = [table for table in tracked if new_masks[table.name] or _needs_baseline(table, **options)]
         _confirm_doubtful(target, [table.name for table in renewed])
     if every:
-        _track_all(target, **{name: options[name] for name in ("mask", "ignore", "strict", "user")})
-    for name in tables:
-        _track_one(target, name, **options)
-    for table in renewed:
-        for column in _newly_masked(table, options["mask"]):
+        _track_all(target, **{name: options[name] for name in _OPTIONS_FOR_ALL})
+    else:
+        _track_named(target, tables, **options)
+    for table, columns in new_masks.items():
+        for column in columns:
             say(
-                f"The values of {table.name}.{column} that were recorded before stay in the log. "
-                f"`sidecar erase {table.name} KEY --column {column}` removes a row's."
+                f"The values of {table}.{column} that were recorded before stay in the log. "
+                f"`sidecar erase {table} KEY --column {column}` removes a row's."
             )
 
 
 def _tracked(target: Target, names: Sequence[str]) -> list[Table]:
-    """Those of them that are tracked already, or with no names all that are."""
+    """Read those of these tables that are tracked already, or with no names all that are."""
     found: list[Table] = []
     for name in names or (None,):
         with target.database(name) as connection:
@@ -68,20 +77,20 @@ def _tracked(target: Target, names: Sequence[str]) -> list[Table]:
     return found
 
 
-def _newly_masked(table: Table, mask: Sequence[str]) -> list[str]:
+def _new_masks(
+    target: Target, table: Table, *, mask: Sequence[str], mask_secrets: bool, unmask: Sequence[str], **_: Any
+) -> list[str]:
+    if mask_secrets:
+        with target.database(table.name) as connection:
+            secrets = unmasked_secrets(connection, table.oid, table.id)
+        mask = [*mask, *(name for name, in_key in secrets.items() if not in_key and name not in unmask)]
     return [name for name in table.columns if name in mask and name not in table.masked]
 
 
 def _needs_baseline(
-    table: Table,
-    *,
-    key: Sequence[str],
-    mask: Sequence[str],
-    unmask: Sequence[str],
-    unignore: Sequence[str],
-    **_: Any,
+    table: Table, *, key: Sequence[str], unmask: Sequence[str], unignore: Sequence[str], **_: Any
 ) -> bool:
-    return bool(unmask or unignore or _newly_masked(table, mask) or (key and list(key) != list(table.key)))
+    return bool(unmask or unignore or (key and list(key) != list(table.key)))
 
 
 def _confirm_doubtful(target: Target, tables: Sequence[str]) -> None:
@@ -120,22 +129,48 @@ def _show_accepted(target: Target, table: str, report: Report) -> None:
         say(f"{table}: {counted(len(report.differences), 'row')} would be accepted against the log.")
 
 
-def _track_one(target: Target, table: str, **options: Any) -> None:
-    with progress_bar() as progress:
-        progress(f"Tracking {table}", 0, None)
-        event_id = target.app.track(table, connection=target.connection, **options)
-    say(f"Tracking {table}.{_baseline_text(target, table, event_id)}")
+def _track_named(target: Target, tables: Sequence[str], **options: Any) -> None:
+    tracked = []
+    try:
+        for table in tables:
+            try:
+                with target.database(table) as connection, progress_bar() as progress:
+                    progress(f"Tracking {table}", 0, None)
+                    event_id = tracking.track(connection, table, **options)
+            except tracking.SecretKey as refusal:
+                say(str(refusal))
+            else:
+                tracked.append(table)
+                say(f"Tracking {table}.{_baseline_text(target, table, event_id)}")
+    finally:  # A mistake in one name must not hide the warnings about the tables before it.
+        _warn_of_secrets(target, tracked)
+    if not tracked:
+        raise SetupError(_NOTHING_TRACKED)
 
 
 def _track_all(target: Target, **options: Any) -> None:
-    with target.database() as connection, progress_bar() as progress:
-        progress("Tracking every table", 0, None)
-        outcomes = track_all(connection, **options)
-    tracked = [table for table, reason in outcomes.items() if reason is None]
-    say(f"Tracking {counted(len(tracked), 'table')}{': ' if tracked else ''}{', '.join(tracked)}.")
-    for table, reason in outcomes.items():
-        if reason is not None:
-            say(f"Left out {table}: {reason}")
+    try:
+        with target.database() as connection, progress_bar() as progress:
+            progress("Tracking every table", 0, None)
+            outcomes = tracking.track_all(connection, **options)
+        tracked = [table for table, reason in outcomes.items() if reason is None]
+        say(f"Tracking {counted(len(tracked), 'table')}{': ' if tracked else ''}{', '.join(tracked)}.")
+        for table, reason in outcomes.items():
+            if reason is not None:
+                say(f"Left out {table}: {reason}")
+    finally:
+        _warn_of_secrets(target, [None])
+    if outcomes and not tracked:
+        raise SetupError(_NOTHING_TRACKED)
+
+
+def _warn_of_secrets(target: Target, tables: Sequence[str | None]) -> None:
+    warnings = []
+    for table in tables:
+        with target.database(table) as connection:
+            warnings += secret_warnings(connection, table)
+    for warning in dict.fromkeys(warnings):
+        say(f"Warning: {warning}")
 
 
 def _baseline_text(target: Target, table: str, event_id: int | None) -> str:

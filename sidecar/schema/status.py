@@ -1,13 +1,16 @@
 """What is installed and tracked, and what needs attention."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from sidecar.catalog.version import read_version
+from sidecar.catalog.version import SchemaVersion, read_version
 from sidecar.database.sessions import Connection, run, snapshot
+from sidecar.errors import SetupError
 from sidecar.schema.tracking import user_tables
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
+_CHECKS_VERSION = 13
+"""The first schema that can look for damage and for subscriptions."""
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class TableStatus:
         masked: The columns whose values stay out of the log.
         ignored: The columns whose updates alone record no event.
         strict: Whether it refuses a write that has neither a request nor a context.
-        problems: Its drift and broken triggers, each as a sentence with its cure.
+        problems: What may keep its writes out of the log, such as drift, each as a sentence with its cure.
     """
 
     name: str
@@ -45,6 +48,7 @@ class Status:
         tables: Each table that is or was tracked.
         untracked: The tables whose writes are not being recorded.
         privileges_lost: Whether the log was restored without its privileges.
+        problems: Damage to the log itself, as from a restore over it, each as a sentence with its cure.
     """
 
     installed: bool
@@ -54,12 +58,13 @@ class Status:
     tables: list[TableStatus]
     untracked: list[str]
     privileges_lost: bool = False
+    problems: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
         """Whether the log is installed, and nothing needs attention."""
         sound = self.installed and not self.restoring and not self.privileges_lost
-        return sound and not any(table.problems for table in self.tables)
+        return sound and not self.problems and not any(table.problems for table in self.tables)
 
 
 def status(connection: Connection) -> Status:
@@ -70,26 +75,57 @@ def status(connection: Connection) -> Status:
             return Status(installed=False, version=0, events=0, restoring=False, tables=[], untracked=[])
         version.require()
         events, restoring, privileges_lost = run(connection, SQL["log"]).fetchall()[0]
+        try:
+            damage = log_damage(connection)
+        except SetupError as unreadable:
+            return Status(
+                True, version.installed, events, restoring, [], [], privileges_lost, [str(unreadable)]
+            )
         tables = [
-            TableStatus(name, active, key, masked, ignored, strict, problems(connection, table_id))
+            TableStatus(name, active, key, masked, ignored, strict, _problems(connection, table_id, version))
             for table_id, name, active, key, masked, ignored, strict in run(connection, SQL["tables"])
         ]
         untracked = [table.name for table in user_tables(connection) if not table.tracked]
-        return Status(True, version.installed, events, restoring, tables, untracked, privileges_lost)
+        return Status(True, version.installed, events, restoring, tables, untracked, privileges_lost, damage)
+
+
+def log_damage(connection: Connection, *, thorough: bool = False) -> list[str]:
+    """List what a restore over the live database has done to the log, as sentences with their cures.
+
+    It reads the two ends of the log, or all of it if `thorough`. If the log is too damaged to be read, it
+    raises that sentence as a `SetupError`.
+    """
+    if read_version(connection).installed < _CHECKS_VERSION:
+        return []
+    sentences = []
+    for problem, readable in run(connection, SQL["damage"], thorough):
+        sentences.append(f"{problem[0].upper()}{problem[1:]}.")
+        if not readable:
+            raise SetupError(sentences[-1])
+    return sentences
 
 
 def problems(connection: Connection, table_id: int) -> list[str]:
-    """List a table's drift and broken triggers, as sentences that name it. An untracked table has none."""
+    """List what may keep a table's writes out of the log, as sentences. An untracked table has none."""
+    return _problems(connection, table_id, read_version(connection))
+
+
+def _problems(connection: Connection, table_id: int, version: SchemaVersion) -> list[str]:
     found = run(connection, SQL["problems"], table_id).fetchone()
     if found is None:
         return []
     name, dropped, broken, drift = found
     if dropped:
         return [f"Table {name} was dropped. Run `sidecar untrack {name}`; its history stays."]
+    gaps = run(connection, SQL["replication_gaps"], table_id) if version.installed >= _CHECKS_VERSION else ()
     return [
         *(
             f"On table {name}, {finding}. Run `sidecar track {name}`, then `sidecar verify`."
             for finding in broken
         ),
         *(f"Table {name} has drifted: {finding}. Run `sidecar baseline {name}`." for finding in drift),
+        *(
+            f"On table {name}, {gap}. Track it on the publisher, and read its history there."
+            for (gap,) in gaps
+        ),
     ]

@@ -11,3 +11,9 @@ SELECT m.name, m.relation IS NULL,
        ARRAY(SELECT sidecar.broken_triggers(m.id, m.relation) WHERE m.relation IS NOT NULL),
        ARRAY(SELECT sidecar.drift(m.id))
 FROM sidecar.model m WHERE m.id = $1 AND m.active;
+
+-- name: replication_gaps
+SELECT sidecar.replication_gaps(relation) FROM sidecar.model WHERE id = $1;
+
+-- name: damage
+SELECT problem, readable FROM sidecar.damage($1);

@@ -18,14 +18,17 @@ SELECT sidecar.stop_tracking($1::integer);
 
 -- name: user_tables
 -- A partition counts as part of its parent.
-SELECT c.oid, sidecar.model_name(n.nspname, c.relname),
+WITH known AS MATERIALIZED (
+    SELECT DISTINCT ON (relation) relation, id, active FROM sidecar.model ORDER BY relation, active DESC, id DESC)
+SELECT c.oid, known.id, sidecar.model_name(n.nspname, c.relname),
        ARRAY(SELECT attname::text FROM pg_catalog.pg_attribute
              WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v'),
-       c.oid = ANY (ARRAY(SELECT relation FROM sidecar.model WHERE active AND relation IS NOT NULL)),
+       known.active IS TRUE,
        (SELECT x.extname FROM pg_catalog.pg_depend d JOIN pg_catalog.pg_extension x ON x.oid = d.refobjid
         WHERE d.classid = c.tableoid AND d.objid = c.oid AND d.deptype = 'e')
 FROM pg_catalog.pg_class c
 JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+LEFT JOIN known ON known.relation = c.oid
 WHERE c.relkind IN ('r', 'p', 'f') AND NOT c.relispartition AND c.relpersistence <> 't'
   AND n.nspname NOT IN ('sidecar', 'information_schema') AND n.nspname NOT LIKE 'pg\_%'
-ORDER BY 2;
+ORDER BY 3;

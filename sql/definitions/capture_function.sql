@@ -32,7 +32,7 @@ BEGIN
     {{#unpartitioned}}
     -- What end_statement does, without a trigger of its own.
     unused := CASE WHEN TG_OP <> 'TRUNCATE'
-        THEN set_config('sidecar.writing', substr(current_setting('sidecar.writing', true), 2), true) END;
+        THEN set_config('sidecar.writing', left(current_setting('sidecar.writing', true), -1), true) END;
     {{/unpartitioned}}
 
     -- Add to the event that is open, or start one.

@@ -3,7 +3,9 @@
 --   sidecar.request  a scope, then the claims of a request
 --   sidecar.bodies   a line for each row of a many-row Create, until the trigger has taken them
 --   sidecar.open     "scope ctid token position operation" of the event being written
---   sidecar.writing  a dot for each statement on a tracked table that has begun and not ended
+--   sidecar.writing  a dot for each statement on a tracked table that has begun and not ended;
+--                    the first becomes ! once set_context has been called in the middle of that statement
+--   sidecar.named    the stamp of the statement in which that happened
 --   sidecar.sighted  the signs of drift that this transaction has already noted
 -- A scope is the statement's stamp, or 16 asterisks between begin_request and close_request.
 -- Any role can forge these settings, so they can only ever lead to an event of its own transaction.
@@ -24,13 +26,27 @@ RETURN CASE WHEN sidecar.in_scope(current_setting('sidecar.open', true))
 CREATE OR REPLACE FUNCTION sidecar.acting_role() RETURNS name LANGUAGE sql STABLE
 RETURN coalesce(nullif(current_setting('role'), 'none')::name, session_user);
 
+-- A statement's event is stored when it ends, under the user of that moment. So one that names two
+-- users, as by calling this for each row, is refused: the last would be credited with all its rows.
 CREATE OR REPLACE FUNCTION sidecar.set_context(
     user_id text DEFAULT NULL, user_name text DEFAULT NULL,
     remote_ip text DEFAULT NULL, meta jsonb DEFAULT NULL
 ) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     claims sidecar.claims;
+    earlier sidecar.claims;
 BEGIN
+    IF current_setting('sidecar.writing', true) <> '' THEN
+        earlier := nullif(current_setting('sidecar.context', true), '')::sidecar.claims;
+        IF current_setting('sidecar.writing') LIKE '!%' AND current_setting('sidecar.named', true) = sidecar.statement_stamp()
+           AND (user_id, user_name) IS DISTINCT FROM (earlier.user_id, earlier.user_name) AND NOT sidecar.in_request() THEN
+            RAISE invalid_parameter_value USING
+                MESSAGE = 'one statement has one user, and this one has called sidecar.set_context with two',
+                HINT = 'Write each user''s rows in a statement of their own.';
+        END IF;
+        PERFORM set_config('sidecar.writing', overlay(current_setting('sidecar.writing') PLACING '!' FROM 1), true),
+                set_config('sidecar.named', sidecar.statement_stamp(), true);
+    END IF;
     claims.user_id := user_id;
     claims.user_name := user_name;
     claims.remote_ip := remote_ip;
@@ -61,7 +77,7 @@ END $$;
 CREATE OR REPLACE FUNCTION sidecar.end_statement() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM pg_catalog.set_config(
-        'sidecar.writing', pg_catalog.substr(pg_catalog.current_setting('sidecar.writing', true), 2), true);
+        'sidecar.writing', pg_catalog.left(pg_catalog.current_setting('sidecar.writing', true), -1), true);
     RETURN NULL;
 END $$;
 

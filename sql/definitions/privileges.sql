@@ -59,7 +59,8 @@ DECLARE
     -- What a reader needs. These run with their caller's rights, so SELECT alone decides who reads the log.
     for_readers name[] := '{
         transaction_id, image_cells, cell_json, image_json, pin_settings,
-        problems, privileges_lost, broken_triggers, own_triggers, wanted_triggers, unfitness,
+        problems, privileges_lost, damage, stray_captures, replication_gaps,
+        broken_triggers, own_triggers, wanted_triggers, unfitness,
         drift, column_drift, partition_drift, created_in_place, primary_key, catalog_facts,
         column_successors, carry_over, incarnation, type_parts, rewriters,
         last_event_at, not_known, point_in_history, alike, net_effect, erased_from_new, images_at, vouched_images,

@@ -120,6 +120,23 @@ BEGIN
     PERFORM set_config('sidecar.open', '', true);
 END $$;
 
+-- Asks the unique index, by an insert that is taken back. A query would lock the index's page, and so make
+-- serializable requests with other keys fail. It would also miss a use of the key that committed after the
+-- transaction's snapshot, where ON CONFLICT raises the serialization failure that tells the caller to retry.
+CREATE OR REPLACE FUNCTION sidecar.key_is_used(request_key text) RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+    INSERT INTO sidecar.event (
+        id, token, event_date, transaction_began, xid, rows_updated, event_type, db_user, idempotency_key)
+    VALUES (-pg_backend_pid(), 0, now(), now(), pg_current_xact_id(), 0, '', session_user, request_key)
+    ON CONFLICT (idempotency_key, db_user) WHERE idempotency_key IS NOT NULL DO NOTHING;
+    IF FOUND THEN
+        RAISE no_data_found;
+    END IF;
+    RETURN true;
+EXCEPTION WHEN no_data_found THEN
+    RETURN false;
+END $$;
+
 -- What came of the caller's own earlier request with this idempotency key, once any
 -- transaction that is still running it has ended.
 CREATE OR REPLACE FUNCTION sidecar.earlier_outcome(request_claims text)
@@ -130,6 +147,11 @@ DECLARE
     made text[] := ARRAY(SELECT json_array_elements_text(claims.context -> 'made'));
 BEGIN
     PERFORM pg_advisory_xact_lock(hashtextextended(claims.idempotency_key, 7301));
+    IF current_setting('transaction_isolation') NOT LIKE 'read %' THEN
+        IF NOT sidecar.key_is_used(claims.idempotency_key) THEN
+            RETURN;
+        END IF;
+    END IF;
     RETURN QUERY
     SELECT alike, CASE WHEN alike THEN e.key::text END, CASE WHEN alike THEN e.rows_updated END
     FROM sidecar.event e, LATERAL (

@@ -26,6 +26,7 @@ BEGIN
             AND NOT EXISTS (SELECT FROM sidecar.broken_triggers(known.id, relation));
         -- An app installs each time it starts, which must not block the writers already running.
         IF settled THEN
+            PERFORM sidecar.warn_of_secrets(relation, known.id);
             RETURN NULL;
         END IF;
         PERFORM sidecar.lock_for_tracking(relation);
@@ -40,7 +41,7 @@ BEGIN
         UPDATE sidecar.layout l SET ignored = ignore WHERE l.id = known.layout_id;
     END IF;
     UPDATE sidecar.tracked t SET "strict" = coalesce(track."strict", t."strict") WHERE t.id = table_id;
-    PERFORM sidecar.attach_triggers(table_id, relation);
+    PERFORM sidecar.attach_triggers(table_id, relation), sidecar.warn_of_secrets(relation, table_id);
     RETURN event_id;
 END $$;
 COMMENT ON FUNCTION sidecar.track IS 'Public. Starts recording a table, or amends its options.';

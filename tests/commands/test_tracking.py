@@ -3,6 +3,7 @@
 import subprocess
 
 import pytest
+from psycopg.conninfo import make_conninfo
 
 from tests.support.cli import BOOKING, Keyboard, sidecar, track_booking, write_app
 
@@ -119,3 +120,19 @@ def test_baseline_shows_what_would_be_accepted(booking, db):
     db.execute("ALTER TABLE booking DISABLE TRIGGER ALL")
     db.execute("INSERT INTO booking (guest) VALUES ('Intruder'); ALTER TABLE booking ENABLE TRIGGER ALL")
     assert "Intruder" in sidecar("baseline", "booking", status=2).out
+
+
+def test_track_all_fails_when_it_tracks_nothing(db, dsn, make_role):
+    sidecar("install", "--dsn", dsn)
+    db.execute("CREATE TABLE keyless (n int)")
+    assert "Every table was left out" in sidecar("track", "--all", "--dsn", dsn, status=2).err
+    db.execute("CREATE TABLE t (id int PRIMARY KEY)")
+    stranger = make_conninfo(dsn, user=make_role())
+    assert "permission denied" in sidecar("track", "--all", "--dsn", stranger, status=2).err
+
+
+def test_track_all_does_not_blame_a_table_for_a_fault_of_the_log(booking, db):
+    db.execute("CREATE TABLE t (id int PRIMARY KEY); ALTER TABLE sidecar.sighting REPLICA IDENTITY NOTHING")
+    db.execute("CREATE PUBLICATION everything FOR ALL TABLES")
+    said = sidecar("track", "--all", status=2).err
+    assert ("replica identity" in said, "Left out" in said) == (True, False)

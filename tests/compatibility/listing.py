@@ -42,7 +42,7 @@ NOT_BUILT_BY_USERS = {
 }
 PUBLIC_VIEWS = ["crud_event", "row_change"]
 PUBLIC_FUNCTIONS = ["as_of", "baseline", "problems", "set_context", "track", "untrack"]
-PUBLIC_FUNCTIONS += ["grant_follow", "grant_read", "grant_suppress", "reset_privileges"]
+PUBLIC_FUNCTIONS += ["grant_follow", "grant_read", "grant_suppress", "repair", "reset_privileges"]
 
 
 def listing(db):

@@ -21,7 +21,7 @@ OPEN_FUNCTIONS = """
     last_event_at not_known point_in_history alike net_effect erased_from_new images_at vouched_images
     columns_today columns_after image_columns drift_at key_kinds columns_in_image retyped_cell
     modern_image_sql warn_of_gaps typed_rows as_of
-    key_type spelled_key equal_keys key_definitions recorded_keys
+    key_type spelled_key equal_keys key_definitions recorded_keys damage stray_captures replication_gaps
 """
 
 
