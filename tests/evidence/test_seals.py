@@ -14,8 +14,6 @@ from tests.evidence.people import PERSON, add_people, changes_of, dump, event_id
 from tests.support import require
 from tests.support.cluster import Cluster, find_bin
 
-pytestmark = pytest.mark.installed
-
 SEAL_TABLES = "sidecar.seal, sidecar.sealed_event, sidecar.sealed_fact"
 
 
