@@ -5,12 +5,17 @@ between `to_text`, which is PostgreSQL's own syntax, and `json_text`.
 """
 
 import dataclasses
+import inspect
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from enum import Enum
+from fractions import Fraction
+from functools import cached_property
+from pathlib import PurePath
 from typing import Any
 from uuid import UUID
 
@@ -64,17 +69,42 @@ def _loaded_array(value: Any) -> Any:
     return Transformer().get_loader(_TEXT_ARRAY, Format.TEXT).load(value.encode())
 
 
-def is_secret(value: Any) -> bool:
-    """Whether it is a pydantic secret, or holds one at any depth."""
-    if type(value) in _SPELLINGS and type(value) is not list:
+def is_secret(value: Any, private: bool = False) -> bool:
+    """Whether it is a pydantic secret, or holds one at any depth. `private` is as in `attributes_of`."""
+    if type(value) is str or (type(value) in _SPELLINGS and type(value) is not list):
         return False
-    if isinstance(value, BaseModel) or dataclasses.is_dataclass(value):
-        value = getattr(value, "__dict__", ())
+    if isinstance(value, SECRETS):
+        return True
     if isinstance(value, Mapping):
-        return any(map(is_secret, value.values()))
-    if isinstance(value, list | tuple | set | frozenset):
-        return any(map(is_secret, value))
-    return isinstance(value, SECRETS)
+        members: Iterable[Any] = (*value, *value.values())
+    elif isinstance(value, list | tuple | set | frozenset | deque):
+        members = value
+    else:
+        members = (attributes_of(value, private) or {}).values()
+    return any(is_secret(member, private) for member in members)
+
+
+def attributes_of(value: Any, private: bool = False) -> dict[str, Any] | None:
+    """Return the fields of a pydantic model or a dataclass, extra ones included, or None for anything else.
+
+    With `private`, also the attributes that are not fields, except what a cached property holds.
+    """
+    kind = type(value)
+    if isinstance(value, BaseModel):
+        declared = type(value).model_fields
+        fields = {name: member for name, member in value.__dict__.items() if name in declared}
+        fields |= value.__pydantic_extra__ or {}
+        others = value.__dict__ | (value.__pydantic_private__ or {}) if private else {}
+    elif dataclasses.is_dataclass(kind):
+        fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(kind) if hasattr(value, f.name)}
+        others = getattr(value, "__dict__", {}) if private else {}
+    else:
+        return None
+    return fields | {
+        name: member
+        for name, member in others.items()
+        if not isinstance(inspect.getattr_static(kind, name, None), cached_property)
+    }
 
 
 def to_text(value: Any) -> str | None:
@@ -95,7 +125,12 @@ def to_text(value: Any) -> str | None:
 def _whole_number(value: Any) -> str | None:
     if type(value) is int:
         return str(value)
-    if type(value) in (float, Decimal) and math.isfinite(value) and abs(value) < 1e19 and value == int(value):
+    if (
+        type(value) in (float, Decimal)
+        and math.isfinite(value)
+        and -(10**19) < value < 10**19
+        and value == int(value)
+    ):
         return str(int(value))
     return to_text(value)
 
@@ -150,6 +185,8 @@ def _uncommon_text(value: Any) -> str | None:
         return to_text(str.__str__(value) + "")
     if isinstance(value, set | frozenset):
         return _array(sorted(value, key=lambda item: to_text(item) or ""), to_text)
+    if isinstance(value, deque):
+        return _array(value, to_text)
     if isinstance(value, tuple):
         return join_image(map(to_text, value))
     for kind, spell in _SPELLINGS.items():
@@ -183,14 +220,14 @@ def json_text(value: Any) -> str:
         return json_text({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
     if isinstance(value, Mapping):
         return _json_object(value)
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | deque):
         return "[" + ", ".join(map(json_text, value)) + "]"
     if isinstance(value, set | frozenset):
         return "[" + ", ".join(sorted(map(json_text, value))) + "]"
-    if isinstance(value, Decimal | float) and not Decimal(value).is_finite():
-        return f'"{Decimal(value)}"'
+    if isinstance(value, float) and not math.isfinite(value):
+        value = Decimal.from_float(value)
     if isinstance(value, Decimal):
-        return str(value)
+        return str(value) if value.is_finite() else f'"{value}"'
     if isinstance(value, bytes | Range | Multirange):
         return json_text(to_text(value))
     if value is None or isinstance(value, str | int | float):
@@ -214,6 +251,8 @@ _JSON_SPELLINGS: dict[type, Callable[[Any], str]] = {
 
 
 def _jsonable(value: Any) -> Any:
+    if isinstance(value, PurePath | Fraction):
+        return str(value)
     try:
         return to_jsonable_python(value)
     except PydanticSerializationError:

@@ -17,7 +17,7 @@ from sidecar.commands.exits import invalid_fields
 from sidecar.errors import InvalidRequest, TooLarge
 from sidecar.requests.base import Request
 from sidecar.requests.declaration import declaration_of
-from sidecar.requests.given import types_within
+from sidecar.requests.introspection import types_within
 from sidecar.requests.rules import User
 
 # What a strict field says of a value that JSON can spell in no other way.

@@ -4,7 +4,7 @@ The match is made and checked once for each definition of the table, and every r
 """
 
 import zlib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -181,6 +181,8 @@ class RowReader:
         for name, field in fields_of(model).items() if model else ():
             if field.column in table.columns:
                 self.columns[name] = field.column
+                if field.decode:
+                    self.decoders[field.column] = _chained(self.decoders.get(field.column), field.decode)
             elif field.column is not None:
                 raise _no_such_column(f"Field {getattr(model, '__name__', '')}.{name}", field.column, table)
 
@@ -215,6 +217,10 @@ class RowReader:
         except ValueError:
             found = None  # A key column has just been renamed. The write stands, so this must not raise.
         return Result(found, 1, partial(self.row, names, values))
+
+
+def _chained(first: Callable[[Any], Any] | None, then: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return then if first is None else lambda value: then(first(value))
 
 
 def secret_columns(declaration: Declaration) -> set[str]:

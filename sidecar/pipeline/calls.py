@@ -305,7 +305,7 @@ class RequestState:
 
     def packed(self, label: str, value: Any) -> list[Any]:
         """A value as `memory` holds it. An error calls it `label`."""
-        plain, hints = pack_fields({label: value}, self.call.engine.max_depth)
+        plain, hints = pack_fields({label: value}, self.call.engine.max_depth, self.call.engine.classes())
         return [plain[label], hints.get(label)]
 
     def recall(self, name: str) -> Any:

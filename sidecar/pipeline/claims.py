@@ -18,7 +18,7 @@ from sidecar.database.wire import Statement, WireConnection
 from sidecar.errors import InvalidRequest, TooLarge
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.calls import RequestState
-from sidecar.requests.codec import pack_fields
+from sidecar.requests.codec import Classes, pack_fields
 from sidecar.requests.recording import Json, holds_secret, record_request
 from sidecar.requests.rules import User
 from sidecar.sqlfile import statements_beside
@@ -91,7 +91,9 @@ def _without_secrets(meta: Any) -> Any:
     return meta
 
 
-def caller_context(user: User | None, items: Mapping[str, Any] | None, max_depth: int) -> Json:
+def caller_context(
+    user: User | None, items: Mapping[str, Any] | None, max_depth: int, classes: Classes
+) -> Json:
     """The part of an event's context that lets replay give code the same user and items."""
     context: Json = {}
     if user is not None and user.roles:
@@ -100,7 +102,7 @@ def caller_context(user: User | None, items: Mapping[str, Any] | None, max_depth
         if values:
             if not all(type(key) is str for key in values):
                 raise InvalidRequest(f"The keys of {name} must be strings.")
-            _, hints = context[name] = pack_fields(values, max_depth)
+            _, hints = context[name] = pack_fields(values, max_depth, classes)
             if holds_secret(hints):
                 context["opaque"] = True
     return context
@@ -122,7 +124,10 @@ def request_context(
 ) -> tuple[Json, Json]:
     """The event's body, and its context: what replay needs besides. `wrote` names the columns written."""
     declaration, engine = binding.declaration, state.call.engine
-    body, context = record_request(state.given, declaration, binding.masked_keys, engine.max_depth)
+    handled = binding.has_handler or bool(engine.request_filters)
+    body, context = record_request(
+        state.given, declaration, binding.masked_keys, engine.max_depth, handled=handled
+    )
     if caller:
         context |= caller
     if declaration.model is None:

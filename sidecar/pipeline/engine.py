@@ -104,6 +104,7 @@ class Engine:
     cached_plans: dict[Any, Any] = field(default_factory=dict)
     """Filled by `plan_cache`, and emptied when a declaration changes what a request would do."""
     _by_type: dict[type, Declaration] = field(default_factory=dict)
+    _classes: dict[str, type] = field(default_factory=dict)
     _generated: dict[tuple[str, str, str], type[Request[Any]]] = field(default_factory=dict)
     _borrowed: dict[tuple[bytes, bytes, bytes], Database] = field(default_factory=dict)
 
@@ -143,6 +144,7 @@ class Engine:
         for join in declaration.options.get("joins", ()):
             self.add_model(join.model)
         self.declared[declaration.name] = self._by_type[request_type] = declaration
+        self._classes |= declaration.classes
         self.former_names |= dict.fromkeys(names[1:], declaration)
         return declaration
 
@@ -164,7 +166,7 @@ class Engine:
 
     def classes(self) -> dict[str, type]:
         """The enums and models that a recorded value may be turned back into."""
-        return {name: kind for known in self.declared.values() for name, kind in known.classes.items()}
+        return self._classes
 
     def has_model(self, table: Table, database: str) -> bool:
         names = (table.name, f"{table.schema}.{table.relname}", table.sql_name, f'"{table.relname}"')

@@ -122,7 +122,8 @@ class LiveCall(Call):
 
     def caller_context(self) -> Json:
         if self._caller_context is None:
-            self._caller_context = caller_context(self.user, self.items, self.engine.max_depth)
+            engine = self.engine
+            self._caller_context = caller_context(self.user, self.items, engine.max_depth, engine.classes())
         return self._caller_context
 
     def claim_key(self, key: str) -> None:

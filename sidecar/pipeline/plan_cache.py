@@ -27,7 +27,7 @@ from sidecar.pipeline.plan import Plan
 from sidecar.pipeline.writes import Write
 from sidecar.requests.base import Request, given_of
 from sidecar.requests.codec import pack_fields
-from sidecar.requests.recording import Json
+from sidecar.requests.recording import Json, context_follows_types
 from sidecar.statements.shapes import WriteShape
 
 _RECORDED_AS_THEY_ARE: frozenset[type] = frozenset((str, int, bool, type(None), Decimal, UUID, date))
@@ -90,6 +90,8 @@ def keep_plan(
         return
     if not all(isinstance(value, _SCALARS) for value in (*given.fields.values(), *given.validated.values())):
         return
+    if not context_follows_types(state.given, binding.declaration):
+        return
     by_column = {field.column: (field.name, field.encode) for field in binding.fields}
     _, context = request_context(state, binding, wire, wrote, call.caller_context())
     if len(plans) >= _MOST:
@@ -132,6 +134,7 @@ def _cache_key(call: LiveCall, request: Request[Any]) -> tuple[Any, ...] | None:
         user and user.roles,
         given.validated_set,
         len(given.made),
+        given.options,
         *given.fields,
         *map(type, given.fields.values()),
         *map(type, values.values()),

@@ -1,17 +1,16 @@
 """The classes from which an app derives its models and requests."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from decimal import Decimal
 from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack
 
-from pydantic import BaseModel, ConfigDict, GetCoreSchemaHandler
-from pydantic_core import core_schema
+from pydantic import BaseModel, ConfigDict, GetCoreSchemaHandler, ValidationError
+from pydantic_core import core_schema, to_json
 
 from sidecar.errors import SetupError
-from sidecar.requests.given import Given, capture, snapshot
+from sidecar.requests.given import UNSEEN, Given, Options, capture, snapshot
 from sidecar.requests.rules import ModelOptions, RequestOptions
+from sidecar.requests.validation import bare_validator, validate_json
 
 M = TypeVar("M")
 R = TypeVar("R", bound="Request[Any]")
@@ -66,15 +65,20 @@ class Model(BaseModel):
         cls.__sidecar_options__ = _merged(cls, options, ModelOptions.__optional_keys__)
 
 
-def _keep_input(data: Any, validate: core_schema.ValidatorFunctionWrapHandler) -> Any:
-    if type(data) is not dict and (type(data) is Recorded or not isinstance(data, Mapping)):
-        return validate(data)
-    fields = snapshot(data)
-    request = validate(data)
+def _with_input(request: R, fields: dict[str, Any], options: Options) -> R:
     # An `__init__` of the app's has kept what it passed on, and replay will not run it again.
     if not request.__pydantic_custom_init__ or given_of(request) is None:
-        _slot.__set__(request, capture(fields, request))
+        _slot.__set__(request, capture(fields, request, options))
     return request
+
+
+def _call_options(mode: str, options: Mapping[str, Any]) -> Options:
+    """Return the options of a call to pydantic, in the form that `Given` keeps."""
+    named = {**options, "mode": None if mode == "python" else mode}
+    kept = [
+        UNSEEN if name == "context" else (name, value) for name, value in named.items() if value is not None
+    ]
+    return tuple(sorted(kept))
 
 
 class Request(BaseModel, Generic[M]):
@@ -112,18 +116,62 @@ class Request(BaseModel, Generic[M]):
     def __get_pydantic_core_schema__(
         cls, source: type[BaseModel], handler: GetCoreSchemaHandler, /
     ) -> core_schema.CoreSchema:
+        def keep_input(data: Any, validate: core_schema.ValidatorFunctionWrapHandler, info: Any) -> Any:
+            if type(data) is not dict and not isinstance(data, Mapping):
+                return validate(data)
+            fields = snapshot(data)
+            options: Options = () if info.context is None else (UNSEEN,)
+            if info.mode != "python":  # It is part of another type's input, or a TypeAdapter's.
+                options = (("mode", "json" if info.mode == "json" else "strings"), UNSEEN)
+            try:
+                request = validate(data)
+            except ValidationError as error:
+                if info.mode != "json":
+                    raise
+                # The JSON has become Python objects by now, which strict fields may refuse.
+                strictly = {"strict": True, "context": info.context}
+                try:
+                    request = validate_json(cls, to_json(fields), strictly)[0]
+                except ValidationError:
+                    raise error from None
+            return _with_input(request, fields, options)
+
         # Outside every validator of the class, including those of the whole model.
-        return core_schema.no_info_wrap_validator_function(_keep_input, handler(source))
+        return core_schema.with_info_wrap_validator_function(
+            keep_input, handler(source), metadata={"sidecar_recorder": True}
+        )
+
+    @classmethod
+    def model_validate(cls, obj: Any, **options: Any) -> Self:
+        """Validate a mapping or an object, as pydantic does. Replay will use the same options."""
+        request = super().model_validate(obj, **options)
+        if (
+            options
+            and request is not obj
+            and not cls.__pydantic_custom_init__
+            and (given := given_of(request))
+        ):
+            given.options = _call_options("python", options)
+        return request
 
     @classmethod
     def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:
-        """As pydantic's, but a number with more digits than a float holds keeps them, as a Decimal."""
-        try:
-            data = json.loads(json_data, parse_float=_exact_number)
-        except (ValueError, RecursionError):
-            return super().model_validate_json(json_data, **options)  # It says what is wrong.
-        options["strict"] = False
-        return cls.model_validate(data, **options)
+        """Validate JSON, as pydantic does, but keep all the digits of a number.
+
+        A number that a float would not print as it was written, such as 2.50, reaches a `Decimal` or `Any`
+        field as a Decimal. The validators run twice for JSON that has one.
+
+        Raises:
+            ValidationError: Just when pydantic's own method would.
+        """
+        request, data = validate_json(cls, json_data, options)
+        return _with_input(request, data, _call_options("json", options)) if type(data) is dict else request
+
+    @classmethod
+    def model_validate_strings(cls, obj: Any, **options: Any) -> Self:
+        """Validate a dict of strings, as pydantic does."""
+        request: Self = bare_validator(cls).validate_strings(obj, **options)
+        return _with_input(request, snapshot(obj), _call_options("strings", options))
 
     def __copy__(self) -> Self:
         return _with_given(super().__copy__(), given_of(self))
@@ -239,10 +287,6 @@ class Join:
             raise SetupError(f"The Join of {self.model.__name__} needs `on`: the fields that must be equal.")
 
 
-class Recorded(dict[str, Any]):
-    """Input that comes from the log, and so need not be kept."""
-
-
 _slot = Request.__dict__["__sidecar_given__"]
 
 
@@ -257,7 +301,3 @@ def given_of(request: Request[Any]) -> Given | None:
 def _with_given(request: R, given: Given | None) -> R:
     _slot.__set__(request, given)
     return request
-
-
-def _exact_number(text: str) -> float | Decimal:
-    return float(text) if repr(float(text)) == text else Decimal(text)

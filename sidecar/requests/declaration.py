@@ -7,9 +7,8 @@ classes gets generated ones, which are then read in the same way.
 import dataclasses
 import re
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from enum import Enum
 from functools import cache
 from typing import Annotated, Any, TypeVar
 
@@ -18,11 +17,12 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from sidecar.catalog.tables import Table
-from sidecar.catalog.values import SECRETS
+from sidecar.catalog.values import is_secret
 from sidecar.errors import InvalidRequest, SetupError
 from sidecar.requests.base import Create, Delete, Join, Model, Patch, Query, Request, Save, Update
-from sidecar.requests.given import input_keys, types_within
-from sidecar.requests.rules import Column, ModelOptions, RequestOptions, Unwritten
+from sidecar.requests.codec import class_names
+from sidecar.requests.introspection import traits_of
+from sidecar.requests.rules import Column, Default, ModelOptions, RequestOptions, Unwritten
 
 T = TypeVar("T")
 BASES: dict[str, Any] = {base.__name__: base for base in (Create, Update, Patch, Delete, Save, Query)}
@@ -41,8 +41,18 @@ class Field:
     """None if the field is `Unwritten`."""
     keys: list[str]
     """The keys under which input may hold it, the preferred one first."""
+    key: str
+    """The key under which a body holds a value that was not input, such as one assigned later."""
     secret: bool
+    """Whether its type, validators or default say that it holds a secret. Its value may hold one anyway."""
     info: FieldInfo
+    decode: Callable[[Any], Any] | None
+    """What a column's value must go through before it is validated, if anything."""
+
+    @property
+    def has_rule(self) -> bool:
+        """Whether its default is a function of `ctx`, which can read the rest of the request."""
+        return callable(getattr(self.marker(Default), "value", None))
 
     def marker(self, kind: type[T]) -> T | None:
         """Return the field's marker of this class, if it has one."""
@@ -68,7 +78,14 @@ class Declaration:
     guarded: bool
     """Whether it has any access rule."""
     classes: dict[str, type]
-    """The enums and models that its fields can hold, by name."""
+    """The enums, models and dataclasses that its fields can hold, by name."""
+    classes_by_key: dict[str, tuple[dict[str, type], list[type]]]
+    has_namesakes: bool
+    """Whether two of those classes have the same name."""
+
+    def classes_for(self, key: str) -> tuple[dict[str, type], list[type]]:
+        """Return `classes` with the field's own taking precedence, and those that the field declares."""
+        return self.classes_by_key.get(key) or (self.classes, [])
 
 
 def declaration_of(request_type: type) -> Declaration:
@@ -99,11 +116,13 @@ def table_of(model: type[Model]) -> str:
 def fields_of(kind: type[BaseModel]) -> dict[str, Field]:
     """Return the fields of a model or request type, by name."""
     fields = {}
-    for name, info in kind.model_fields.items():
-        mapped = _marker(info, Column)
+    for name, traits in traits_of(kind).fields.items():
+        info = kind.model_fields[name]
+        mapped, default = _marker(info, Column), _marker(info, Default)
         column = None if _marker(info, Unwritten) else mapped.name if mapped else name
-        secret = any(issubclass(held, SECRETS) for held in types_within(info.annotation))
-        fields[name] = Field(name, column, input_keys(name, info), secret, info)
+        keys = list(dict.fromkeys([*(str(path[0]) for path in traits.paths), traits.key]))
+        secret = traits.secret or (default is not None and is_secret(default.value))
+        fields[name] = Field(name, column, keys, traits.key, secret, info, traits.decode)
     return fields
 
 
@@ -152,6 +171,10 @@ def _declare(request_type: type) -> Declaration:
     for name, field in fields_of(model).items() if model else ():
         if name in fields and fields[name].column == name and field.column not in (name, None):
             fields[name] = dataclasses.replace(fields[name], column=field.column)
+    declared = {name: traits.classes for name, traits in traits_of(request_type).fields.items()}
+    held = {name: [*_subclasses(kinds, request_type), *kinds] for name, kinds in declared.items() if kinds}
+    every = dict.fromkeys([request_type, *(kind for kinds in held.values() for kind in kinds)])
+    classes = class_names(every)
     return Declaration(
         request_type=request_type,
         name=request_type.__name__,
@@ -165,12 +188,30 @@ def _declare(request_type: type) -> Declaration:
         scope={**options.get("scope", {}), **model_options.get("scope", {})},
         version=options.get("version", 1),
         guarded=any(options.get(rule) for rule in ("authenticated", "roles", "allow")),
-        classes={
-            kind.__name__: kind
-            for kind in types_within(request_type)
-            if issubclass(kind, BaseModel | Enum) or dataclasses.is_dataclass(kind)
+        classes=classes,
+        classes_by_key={
+            key: (classes | class_names(kinds), declared[name])
+            for name, kinds in held.items()
+            for key in fields[name].keys
         },
+        has_namesakes=len({kind.__name__ for kind in every}) < len(every),
     )
+
+
+def _subclasses(kinds: list[type], request_type: type) -> list[type]:
+    """Return the subclasses that any process has if it has the request type: those in the same modules."""
+    modules = {kind.__module__ for kind in (request_type, *kinds)} - {"__main__"}
+    found = [kind for kind in kinds if kind not in (BaseModel, Model)]
+    for kind in found:
+        subclasses: list[type] = type.__subclasses__(kind)
+        found += [
+            subclass
+            for subclass in subclasses
+            if subclass.__module__ in modules
+            and "<locals>" not in subclass.__qualname__
+            and subclass not in found
+        ]
+    return [kind for kind in found if kind not in kinds]
 
 
 def _model_of(request_type: type[Request[Any]]) -> type[Model]:

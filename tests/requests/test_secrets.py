@@ -1,10 +1,27 @@
 """A secret reaches its column, and neither the log nor an error."""
 
+import dataclasses
 import traceback
-from typing import Annotated, Any
+from collections import deque
+from typing import Annotated, Any, Generic, NamedTuple, NewType, TypeVar
 
 import pytest
-from pydantic import BaseModel, Field, SecretStr, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    Json,
+    PlainValidator,
+    Secret,
+    SecretBytes,
+    SecretStr,
+    ValidationError,
+    create_model,
+    field_validator,
+    model_validator,
+)
+from typing_extensions import TypeAliasType, TypedDict
 
 import sidecar as sc
 from tests.requests.support import logged, select
@@ -119,3 +136,176 @@ def test_a_column_masked_under_a_running_app(accounts, db, dsn):
         operator.execute(operator.request_type("CreateAccount")(name=SECRET))
     accounts.execute(CreateAccount(name=SECRET))
     assert logged(db, "request_body")[-2:] == [{"name": "[masked]"}] * 2
+
+
+T = TypeVar("T")
+Bound = TypeVar("Bound", bound=SecretStr)
+Password = NewType("Password", SecretStr)
+
+
+class Token(SecretStr):
+    pass
+
+
+class Pin(Secret[str]):
+    pass
+
+
+class Holder(BaseModel, Generic[T]):
+    held: T
+
+
+class BoundHolder(BaseModel, Generic[Bound]):
+    held: Bound
+
+
+class Pair(NamedTuple):
+    held: Password
+
+
+class Labelled(TypedDict):
+    held: Password
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    held: Any
+
+
+class Open(BaseModel):
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, SecretStr]
+
+
+class Private(BaseModel):
+    _held: SecretStr
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def keep(cls, data, validate):
+        made = validate({})
+        made._held = SecretStr(data)
+        return made
+
+
+def hide(text: "NotImported") -> "SecretStr | None":  # noqa: F821
+    return SecretStr(text)
+
+
+HELD = {"held": SECRET}
+DECLARED = {
+    "NewType": (Password, SECRET),
+    "NewType of a NewType, optional": (NewType("Other", Password) | None, SECRET),
+    "alias": (TypeAliasType("Alias", Password), SECRET),
+    "generic alias": (TypeAliasType("Several", list[T], type_params=(T,))[Password], [SECRET]),
+    "bytes": (NewType("Key", SecretBytes), SECRET),
+    "generic secret": (NewType("Code", Secret[str]), SECRET),
+    "subclass": (Token, SECRET),
+    "subclass of a generic secret": (Pin, SECRET),
+    "generic model": (Holder[Password], HELD),
+    "bound of a TypeVar": (BoundHolder, HELD),
+    "named tuple": (Pair, [SECRET]),
+    "typed dict": (Labelled, HELD),
+    "deque": (deque[Password], [SECRET]),
+    "extra fields": (Open, HELD),
+    "JSON text": (Json[Holder[Password]], f'{{"held": "{SECRET}"}}'),
+    "the class as a validator": (Annotated[str, AfterValidator(SecretStr)], SECRET),
+    "a validator's return type": (Annotated[Any, PlainValidator(hide)], SECRET),
+    "default": (Annotated[Any, Field(default=SecretStr("none"))], SECRET),
+    "default of Sidecar's": (Annotated[Any, sc.Default(SecretStr("none"))], SECRET),
+}
+UNDECLARED = {
+    "lambda": (Annotated[str, AfterValidator(lambda text: SecretStr(text))], SECRET),
+    "nested lambda": (Holder[Annotated[str, AfterValidator(lambda text: SecretStr(text))]], HELD),
+    "into slots": (Annotated[str, AfterValidator(lambda text: Slotted(SecretStr(text)))], SECRET),
+    "into a key": (Annotated[str, AfterValidator(lambda text: {SecretStr(text): 1})], SECRET),
+    "private attribute": (Private, SECRET),
+}
+
+
+@pytest.fixture
+def logins(dsn, db):
+    """Runs requests of a type that has a handler, and returns their bodies."""
+
+    def run(*requests):
+        db.execute(ACCOUNT)
+        with sc.App(dsn, requests=[type(requests[0])]) as app:
+            app.handler(type(requests[0]))(lambda request, ctx: None)
+            app.install()
+            app.execute_many(requests)
+        assert SECRET not in "".join(select(db, "SELECT e::text FROM sidecar.event e"))
+        return logged(db, "request_body")[-len(requests) :]
+
+    return run
+
+
+@pytest.mark.parametrize("spelling", [*DECLARED, *UNDECLARED])
+def test_whatever_ends_up_as_a_secret_is_masked_in_the_body(logins, spelling):
+    annotation, value = (DECLARED | UNDECLARED)[spelling]
+    kind = create_model("Enter", __base__=sc.Create[Visit], word=annotation, n=int)
+    replaced = kind(word=value, n=2)
+    replaced.word = None
+    bodies = logins(kind(word=value, n=1), replaced)
+    assert bodies == [{"word": "[masked]", "n": 1}, {"word": None, "n": 2}]
+
+
+@pytest.mark.parametrize("spelling", DECLARED)
+def test_install_masks_the_column_of_a_secret_however_it_is_spelt(make_app, db, spelling):
+    annotation, value = DECLARED[spelling]
+    model = create_model("Account", __base__=sc.Model, id=int)
+    kind = create_model("Enter", __base__=sc.Create[model], keys=annotation)
+    make_app(ACCOUNT, kind).execute(kind(keys=value))
+    stored = select(db, "SELECT keys::text FROM account")[0]
+    assert SECRET in stored or SECRET.encode().hex() in stored
+    assert select(db, "SELECT new ->> 'keys' FROM sidecar.row_change") == ["[masked]"]
+    assert logged(db, "request_body")[-1] == {"keys": "[masked]"}
+
+
+def test_a_secret_that_only_its_value_shows_needs_a_masked_column(make_app, db):
+    class CreateQuietly(sc.Create[create_model("Account", __base__=sc.Model, id=int)]):
+        name: str
+
+        @field_validator("name")
+        @classmethod
+        def hide_some(cls, name) -> str | SecretStr:
+            return SecretStr(name) if name == SECRET else name
+
+    app = make_app(ACCOUNT, CreateQuietly)
+    app.execute(CreateQuietly(name="ada"))
+    assert "does not mask column name" in refused(sc.InvalidRequest, app.execute, CreateQuietly(name=SECRET))
+    assert logged(db, "request_body")[-1] == {"name": "ada"}
+
+
+def test_input_that_a_validator_moves_into_a_secret_is_masked(logins):
+    class Enter(sc.Create[Visit]):
+        n: int
+        old: str | None = None
+        word: Any = None
+
+        @model_validator(mode="before")
+        @classmethod
+        def move(cls, data):
+            return {"n": data["n"], "word": SecretStr(data.get("old") or data["older"])}
+
+    assert logins(Enter(n=1, old=SECRET), Enter(n=2, older=SECRET)) == [
+        {"n": 1, "old": "[masked]"},
+        {"n": 2, "older": "[masked]"},
+    ]
+
+
+def test_a_secret_in_a_private_attribute_is_masked_after_requests_without_one(make_app, db):
+    class CreateVisit(sc.Create[Visit]):
+        n: int
+        _word: Any = None
+
+        @model_validator(mode="wrap")
+        @classmethod
+        def keep(cls, data, validate):
+            made = validate({"n": data["n"]})
+            made._word = SecretStr(data["word"]) if data["word"] else None
+            return made
+
+    app = make_app(ACCOUNT, CreateVisit)
+    for word in ("", "", SECRET):
+        app.execute(CreateVisit(n=1, word=word))
+    assert logged(db, "request_body")[-1] == {"n": 1, "word": "[masked]"}
