@@ -220,8 +220,8 @@ def test_requests_replay_to_the_same_rows_in_another_process(make_app, db, dsn, 
                 app.execute(request)
             calls[name] = case
         except sc.InvalidRequest as error:
-            # A factory's value is not validated, and this one is no value to write.
-            assert "iter(" in case.body, f"{case}: {error}"
+            # Where the field kept it as it was, an iterator is no value to write.
+            assert re.search(r"(iterator|dict_keys) has no (text|JSON) form", str(error)), f"{case}: {error}"
 
     rows = select(db, "SELECT row::text FROM row ORDER BY id")
     path = os.pathsep.join([str(tmp_path), str(CHECKOUT), os.environ.get("PYTHONPATH", "")])
