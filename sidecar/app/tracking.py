@@ -13,7 +13,7 @@ from sidecar.database.failures import translate
 from sidecar.database.runners import SyncRunner
 from sidecar.database.sessions import Connection, transaction
 from sidecar.pipeline.binding import secret_columns
-from sidecar.pipeline.databases import Database
+from sidecar.pipeline.engine import Database
 from sidecar.rendering import printable
 from sidecar.requests.base import Model
 from sidecar.requests.declaration import reading_declaration, table_of
@@ -216,7 +216,7 @@ class Tracking(Base):
         for declaration in (*map(reading_declaration, models), *declared):
             binding = runner.run(database.bind(declaration, declaration in engine.handlers))
             if declaration.operation == "Query" and declaration in declared and only is None:
-                from sidecar.pipeline.querying import check_query
+                from sidecar.pipeline.queries import check_query
 
                 runner.run(check_query(binding, database))
 

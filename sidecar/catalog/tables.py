@@ -89,10 +89,6 @@ class Table:
         return self.positions
 
 
-def check_version(installed: int) -> None:  # FORWARDER
-    SchemaVersion(installed, 0).require()
-
-
 def load_tables(pool: Pool, name: str | None = None) -> Steps[list[Table]]:
     """Read the tracked table of this name, or all of them. Every request passes this check of the version."""
     SchemaVersion(*(yield from fetch(pool, VERSION_SQL["version"])).rows[0]).require()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from sidecar.catalog.version import SchemaVersion, read_version
+from sidecar.catalog.version import read_version
 from sidecar.database.sessions import Connection, run, snapshot
 from sidecar.errors import SetupError
 from sidecar.schema.tracking import user_tables
@@ -81,8 +81,9 @@ def status(connection: Connection) -> Status:
             return Status(
                 True, version.installed, events, restoring, [], [], privileges_lost, [str(unreadable)]
             )
+        gaps = _replication_gaps(connection)
         tables = [
-            TableStatus(name, active, key, masked, ignored, strict, _problems(connection, table_id, version))
+            TableStatus(name, active, key, masked, ignored, strict, _problems(connection, table_id, gaps))
             for table_id, name, active, key, masked, ignored, strict in run(connection, SQL["tables"])
         ]
         untracked = [table.name for table in user_tables(connection) if not table.tracked]
@@ -107,17 +108,22 @@ def log_damage(connection: Connection, *, thorough: bool = False) -> list[str]:
 
 def problems(connection: Connection, table_id: int) -> list[str]:
     """List what may keep a table's writes out of the log, as sentences. An untracked table has none."""
-    return _problems(connection, table_id, read_version(connection))
+    return _problems(connection, table_id, _replication_gaps(connection, table_id))
 
 
-def _problems(connection: Connection, table_id: int, version: SchemaVersion) -> list[str]:
+def _replication_gaps(connection: Connection, table_id: int | None = None) -> dict[int, list[str]]:
+    if read_version(connection).installed < _CHECKS_VERSION:
+        return {}
+    return dict(run(connection, SQL["replication_gaps"], table_id).fetchall())
+
+
+def _problems(connection: Connection, table_id: int, gaps: dict[int, list[str]]) -> list[str]:
     found = run(connection, SQL["problems"], table_id).fetchone()
     if found is None:
         return []
     name, dropped, broken, drift = found
     if dropped:
         return [f"Table {name} was dropped. Run `sidecar untrack {name}`; its history stays."]
-    gaps = run(connection, SQL["replication_gaps"], table_id) if version.installed >= _CHECKS_VERSION else ()
     return [
         *(
             f"On table {name}, {finding}. Run `sidecar track {name}`, then `sidecar verify`."
@@ -126,6 +132,6 @@ def _problems(connection: Connection, table_id: int, version: SchemaVersion) -> 
         *(f"Table {name} has drifted: {finding}. Run `sidecar baseline {name}`." for finding in drift),
         *(
             f"On table {name}, {gap}. Track it on the publisher, and read its history there."
-            for (gap,) in gaps
+            for gap in gaps.get(table_id, ())
         ),
     ]

@@ -13,7 +13,8 @@ SELECT m.name, m.relation IS NULL,
 FROM sidecar.model m WHERE m.id = $1 AND m.active;
 
 -- name: replication_gaps
-SELECT sidecar.replication_gaps(relation) FROM sidecar.model WHERE id = $1;
+-- Of the table with id $1, or of all.
+SELECT id, ARRAY(SELECT sidecar.replication_gaps(relation)) FROM sidecar.model WHERE id = coalesce($1::integer, id);
 
 -- name: damage
 SELECT problem, readable FROM sidecar.damage($1);

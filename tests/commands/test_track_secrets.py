@@ -12,6 +12,8 @@ from tests.support import CHECKOUT
 from tests.support.cli import environment, sidecar
 from tests.support.plain_sql import column, value
 
+pytestmark = pytest.mark.installed
+
 SECRET = """password password_hash passwordHash hashed_password encrypted_password pw user_pass passwd PWD
     api_key apiKey2 APIKey secret client_secret access_token refreshtoken token reset_password_token
     private_key salt otp_secret pin card_number cvv ssn credentials recovery_codes session_key"""
@@ -25,9 +27,8 @@ print(session.session_key, User.objects.create_user("{}", password="hush").passw
 
 
 @pytest.fixture(autouse=True)
-def installed(dsn, monkeypatch):
+def configured(dsn, monkeypatch):
     monkeypatch.setenv("SIDECAR_DSN", dsn)
-    sidecar("install")
 
 
 def masks():

@@ -19,8 +19,7 @@ UNION ALL
 SELECT format('trigger %s on %s', tgname, tgrelid::regclass), ROW(pg_get_triggerdef(oid), tgenabled)::text FROM pg_trigger
 WHERE tgrelid IN (SELECT oid FROM relation) OR $1 AND tgfoid IN (SELECT oid FROM function)
 UNION ALL
-SELECT 'rights on ' || name,
-       ROW(owner::regrole, comment, ARRAY(SELECT unnest(acl)::text ORDER BY 1))::text
+SELECT aspect || name, definition
 FROM (SELECT name, proowner, coalesce(proacl, acldefault('f', proowner)), obj_description(oid, 'pg_proc')
       FROM function WHERE $1 OR proname !~ '^capture_[0-9]'
       UNION ALL
@@ -29,4 +28,6 @@ FROM (SELECT name, proowner, coalesce(proacl, acldefault('f', proowner)), obj_de
       FROM relation
       UNION ALL
       SELECT 'the schema', nspowner, nspacl, obj_description(oid, 'pg_namespace') FROM pg_namespace WHERE nspname = 'sidecar'
-) objects (name, owner, acl, comment)
+) objects (name, owner, acl, comment),
+LATERAL (VALUES ('rights on ', ROW(owner::regrole, ARRAY(SELECT unnest(acl)::text ORDER BY 1))::text),
+                ('comment on ', comment)) aspects (aspect, definition)

@@ -204,6 +204,18 @@ def test_grants_and_views_of_the_users_survive(app, db, dsn, make_role):
         assert len(list(readers.follow("mirror", wait=False))) == 1
 
 
+def test_publications_survive_and_no_longer_stop_a_truncate(app, db):
+    db.execute("CREATE PUBLICATION everything FOR ALL TABLES")
+    db.execute("CREATE PUBLICATION audit FOR TABLE sidecar.event, sidecar.change")
+    published = "SELECT pubname, tablename FROM pg_publication_tables"
+    before = set(rows(db, published))
+    with pytest.raises(psycopg.Error, match="replica identity"):
+        db.execute("TRUNCATE sale")
+    app.install()
+    db.execute("TRUNCATE sale")
+    assert set(rows(db, published)) >= before
+
+
 def test_the_release_refuses_the_upgraded_schema(released, app, db, dsn):
     old_script = released.sidecar("install", "--print").stdout
     app.install()
@@ -286,6 +298,7 @@ def test_every_command_works_before_the_upgrade(app, db, dsn, make_database, tmp
         ["prune", "--before", last, "--archive", "old.jsonl", "--past-consumers", "--yes"],
         ["verify"],
     ]
+    assert "Run `sidecar install`" in sidecar("track", "extra", "--mask-secrets", status=2).err
     for command in commands:
         sidecar(*command)
     with listening(history_browser(app, allow=lambda request: True)) as served:

@@ -5,6 +5,8 @@ import pytest
 
 from tests.support.plain_sql import column, events, tracked
 
+pytestmark = pytest.mark.installed
+
 TABLES = [
     "CREATE TABLE t (id int PRIMARY KEY, who text)",
     "CREATE TABLE t (id int PRIMARY KEY, who text) PARTITION BY LIST (id);"

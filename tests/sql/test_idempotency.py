@@ -9,6 +9,8 @@ from psycopg.conninfo import make_conninfo
 import sidecar as sc
 from tests.support.plain_sql import claims, connect, events, rows, tracked, value, wait_until_blocked
 
+pytestmark = pytest.mark.installed
+
 LEVELS = ["read committed", "repeatable read", "serializable"]
 TABLE = "CREATE TABLE t (id int PRIMARY KEY)"
 

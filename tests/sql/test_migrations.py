@@ -92,7 +92,7 @@ def test_a_newer_schema_is_used_and_never_overwritten(db, dsn, next_release, mon
     ]
     db.execute(next_release("-- Only definitions change.\n", *edits))
     newer = log_schema(db, capture=True)
-    changed = [name for name, text in newer.items() if "Newer." in text]
+    changed = [name for name, text in newer.items() if "Newer." in str(text)]
     assert len(changed) == 3  # The template, the table's capture function, and tracked_id.
     install(db)
     db.execute(install_script())
@@ -122,6 +122,9 @@ def test_a_schema_with_a_breaking_migration_is_refused(db, dsn, next_release):
     for command in (
         ["install"],
         ["exec", "CreateT", '{"id": 1}'],
+        ["history"],
+        ["seal"],
+        ["export"],
         ["verify"],
     ):
         assert "Upgrade the crud-sidecar package" in sidecar(*command, "--dsn", dsn, status=2).err
