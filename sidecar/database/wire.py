@@ -121,11 +121,7 @@ class WireConnection:
 
     def exchange(self, statements: Sequence[Statement]) -> Generator[Wait, Ready | int, list[Reply]]:
         """Send the statements in one round trip. Outside a transaction they commit together or not at all."""
-        encoding, pgconn = self._encoding, self.pgconn
-        try:
-            encoded = [[p if p is None else p.encode(encoding) for p in s.params] for s in statements]
-        except UnicodeEncodeError:
-            raise InvalidRequest(f"A value holds a character that {encoding} cannot encode.") from None
+        pgconn, encoded = self.pgconn, list(map(self._encoded, statements))
         if len(statements) == 1 and (name := self._prepared.get(statements[0].text)):
             pgconn.send_query_prepared(name, encoded[0])
             return self._read((yield from self._receive(pipelined=False)), statements)
@@ -153,6 +149,15 @@ class WireConnection:
             elif pgconn.pipeline_status:
                 with suppress(psycopg.OperationalError):  # More results are to come.
                     pgconn.exit_pipeline_mode()
+
+    def _encoded(self, statement: Statement) -> list[bytes | None]:
+        params, encoding = statement.params, self._encoding
+        try:
+            if encoding == "utf-8" and None not in params:
+                return list(map(str.encode, params))  # type: ignore[arg-type]
+            return [text if text is None else text.encode(encoding) for text in params]
+        except UnicodeEncodeError:
+            raise InvalidRequest(f"A value holds a character that {encoding} cannot encode.") from None
 
     def _enqueue(
         self, statements: Sequence[Statement], encoded: list[list[bytes | None]]

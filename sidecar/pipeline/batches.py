@@ -4,6 +4,8 @@ Requests of one statement wait, and are sent together. Among them, a run of Crea
 values becomes a few many-row INSERTs, and the trigger still gives each row an event of its own.
 """
 
+from __future__ import annotations  # Or each request would work out its inner functions' types.
+
 from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, groupby
 from typing import Any, NamedTuple

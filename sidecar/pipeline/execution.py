@@ -4,6 +4,8 @@ Most requests are one statement, which carries its own claims and commits by its
 an event filter or an idempotency key needs several, and gets a transaction with an event open in it.
 """
 
+from __future__ import annotations  # Or each request would work out its inner functions' types.
+
 import json
 from collections.abc import Sequence
 from copy import deepcopy

@@ -4,19 +4,19 @@ A plan is learned from the full pipeline, and is kept only where nothing but the
 difference: no filter, rule, handler or secret. Anything unexpected takes the full pipeline again.
 """
 
+import operator
 from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import date, datetime
 from decimal import Decimal
 from enum import Enum
-from operator import is_
 from time import monotonic
 from typing import Any
 from uuid import UUID
 
 from pydantic_core import to_json
 
-from sidecar.catalog.values import Encoder
+from sidecar.catalog.values import Encoder, to_text
 from sidecar.database.wire import WireConnection
 from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.calls import RequestState
@@ -43,8 +43,9 @@ class CachedPlan:
     binding: Binding
     database: Database
     shape: WriteShape
-    fields: list[tuple[str, Encoder]]
+    fields: list[str]
     """The field behind each parameter."""
+    encoders: list[Encoder]
     context: Json
     context_cell: str
     needs_packing: bool
@@ -58,7 +59,7 @@ class CachedPlan:
             return None
         values, body = request.__dict__, request.__sidecar_given__.fields  # type: ignore[attr-defined]
         try:
-            params = [encode(values[name]) for name, encode in self.fields]
+            params = list(map(operator.call, self.encoders, map(values.__getitem__, self.fields)))
             if self.needs_packing:
                 body, hints = pack_fields(body, call.engine.max_depth)
                 if hints != self.context.get("types", {}):
@@ -67,6 +68,8 @@ class CachedPlan:
         except ValueError:
             return None
         if len(encoded) > call.engine.max_body_size or b"\\u0000" in encoded:
+            return None
+        if "\0" in "".join(filter(None, params)):
             return None
         claims = Claims(binding.claims_start, encoded, f"{self.context_cell}{call.attribution_literal()})")
         return Write(binding, Plan(self.shape, params), claims, item)
@@ -92,7 +95,8 @@ def keep_plan(
         return
     if not context_follows_types(state.given, binding.declaration):
         return
-    by_column = {field.column: (field.name, field.encode) for field in binding.fields}
+    by_column = {field.column: field for field in binding.fields}
+    fields = [by_column[column] for column, _ in plan.cells]
     _, context = request_context(state, binding, wire, wrote, call.caller_context())
     if len(plans) >= _MOST:
         plans.clear()
@@ -100,11 +104,17 @@ def keep_plan(
         binding,
         state.database,
         plan.shape,
-        [by_column[column] for column, _ in plan.cells],
+        [field.name for field in fields],
+        [_quickest(field.encode, type(given.validated[field.name])) for field in fields],
         context,
         context_cell(context),
         needs_packing=not _RECORDED_AS_THEY_ARE.issuperset(map(type, given.fields.values())),
     )
+
+
+def _quickest(encode: Encoder, kind: type) -> Encoder:
+    """`str`, where that is all that `encode` would do with a value of this type."""
+    return str if kind is int or (encode is to_text and kind in (str, Decimal, UUID)) else encode
 
 
 def _cache_key(call: LiveCall, request: Request[Any]) -> tuple[Any, ...] | None:
@@ -126,7 +136,7 @@ def _cache_key(call: LiveCall, request: Request[Any]) -> tuple[Any, ...] | None:
     values = request.__dict__
     if request.__pydantic_fields_set__ != given.validated_set or len(values) != len(given.validated):
         return None
-    if not all(map(is_, values.values(), given.validated.values())):
+    if not all(map(operator.is_, values.values(), given.validated.values())):
         return None
     return (
         type(request),

@@ -1,5 +1,7 @@
 """Runs a query, for a caller or for a handler, and checks a query type when the app starts."""
 
+from __future__ import annotations  # Or each request would work out its inner functions' types.
+
 import re
 from collections.abc import Sequence
 from typing import Any

@@ -3,6 +3,8 @@
 Every write goes through `send_writes`: a lone request's, a batch's, a nested one and a replayed one.
 """
 
+from __future__ import annotations  # Or each request would work out its inner functions' types.
+
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -58,7 +60,7 @@ def send_writes(send: Sender, writes: Sequence[Write]) -> Steps[list[Reply]]:
     """
     failure = None
     try:
-        replies = yield from send([write.statement() for write in writes])
+        replies = yield from send(list(map(Write.statement, writes)))
     except psycopg.Error as error:
         failure, replies = error, replies_before(error)[: len(writes) - 1]
     for index, reply in enumerate(replies):
