@@ -76,7 +76,8 @@ class Pool:
             if wire := _living(self._idle):
                 return wire
             connection = self.connect()
-            return _wrapped(connection, connection.execute(_GREETING).fetchone())
+            with translated():  # Or a caller would take it for a failure of its own statement.
+                return _wrapped(connection, connection.execute(_GREETING).fetchone())
         except BaseException:
             self._slots.put(None)
             raise
@@ -117,7 +118,8 @@ class Pool:
         except psycopg.Error as error:
             raise unreachable(error) from None
         try:
-            return _wrapped(connection, await (await connection.execute(_GREETING)).fetchone())
+            with translated():
+                return _wrapped(connection, await (await connection.execute(_GREETING)).fetchone())
         except BaseException:
             connection.pgconn.finish()
             raise

@@ -12,7 +12,7 @@ from time import monotonic
 from typing import Any, NamedTuple
 
 import psycopg
-from psycopg import abc, pq
+from psycopg import abc, generators, pq
 from psycopg.adapt import Transformer
 from psycopg.waiting import Ready, Wait
 
@@ -124,13 +124,16 @@ class WireConnection:
         pgconn, encoded = self.pgconn, list(map(self._encoded, statements))
         if len(statements) == 1 and (name := self._prepared.get(statements[0].text)):
             pgconn.send_query_prepared(name, encoded[0])
-            return self._read((yield from self._receive(pipelined=False)), statements)
+            results = yield from generators.execute(pgconn)
+            if len(results) == 1 and results[0].status == _ROWS:
+                return [self._reply(results[0], statements[0])]
+            return self._read(results, statements)
         self._queuing = True
         pgconn.enter_pipeline_mode()
         expected = self._enqueue(statements, encoded)
         pgconn.pipeline_sync()
         self._queuing = False
-        results = yield from self._receive(pipelined=True)
+        results = yield from self._receive()
         pgconn.exit_pipeline_mode()
         return self._read(results, expected)
 
@@ -180,7 +183,8 @@ class WireConnection:
             expected.append(statement)
         return expected
 
-    def _receive(self, *, pipelined: bool) -> Generator[Wait, Ready | int, list[pq.abc.PGresult]]:
+    def _receive(self) -> Generator[Wait, Ready | int, list[pq.abc.PGresult]]:
+        """Flush a pipeline, and collect its results."""
         pgconn = self.pgconn
         while pgconn.flush():
             if (yield Wait.RW) & Ready.R:
@@ -194,8 +198,6 @@ class WireConnection:
             if result is None:
                 if pgconn.status == _BAD:
                     raise psycopg.OperationalError("the connection to the server was lost")
-                if not pipelined:
-                    return results
             elif result.status == _SYNC:
                 return results
             else:

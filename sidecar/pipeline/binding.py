@@ -13,7 +13,6 @@ from pydantic import ValidationError
 from sidecar.catalog.images import array_text, image_cell
 from sidecar.catalog.tables import Table
 from sidecar.catalog.values import Encoder, decoder_for, encoder_for
-from sidecar.database.wire import Reply
 from sidecar.errors import SetupError
 from sidecar.pipeline.results import Result
 from sidecar.requests.base import Model
@@ -205,7 +204,8 @@ class RowReader:
             "Make the model match its table."
         )
 
-    def result(self, reply: Reply) -> Result[Any]:
+    def result(self, reply: tuple[Sequence[str], list[tuple[Any, ...]], int]) -> Result[Any]:
+        """The result of a write, from its `Reply`."""
         names, rows, count = reply
         if count != 1:
             return Result(None, count)

@@ -34,7 +34,7 @@ _USUAL_SETTINGS = {
 
 
 class Claims(NamedTuple):
-    """One request's claims, in three parts so that a batch can tell those that differ only in their body."""
+    """One request's claims: the body, and the text before and after it, which many requests share."""
 
     start: str
     body: bytes

@@ -40,17 +40,16 @@ def execute(call: LiveCall, request: Request[Any]) -> Steps[Result[Any]]:
     """Run one request. `LiveCall.run` then commits any transaction that this leaves open."""
     call.start_writing()
     if cached := find_plan(call, request):
-        wire: WireConnection = yield Connect(cached.database.pool)
-        if write := cached.fill(call, request, wire):
-            return (yield from _run_as_statement(call, cached.database, wire, write, request))
+        wire = (yield Connect(cached.database.pool)) if cached.binding.depends_on_settings else None
+        if values := cached.values_of(call, request, wire):
+            return (yield from _run_as_statement(call, cached.database, cached.write(call, values), request))
     state = new_state(call, request)
     try:
         binding = yield from call.admit(state)
         assert state.database is not None
         if is_one_statement(call, state, binding):
-            wire = yield Connect(state.database.pool)
-            write = prepare_write(call, state, binding, wire)
-            result = yield from _run_as_statement(call, state.database, wire, write, state)
+            write = prepare_write(call, state, binding, (yield Connect(state.database.pool)))
+            result = yield from _run_as_statement(call, state.database, write, state)
         else:
             result = yield from run_in_transaction(call, state, binding)
             # Left open through our own commit, the event also takes in what deferred triggers write.
@@ -91,16 +90,12 @@ def prepare_write(
 
 
 def _run_as_statement(
-    call: LiveCall,
-    database: Database,
-    wire: WireConnection,
-    write: Write,
-    source: RequestState | Request[Any],
+    call: LiveCall, database: Database, write: Write, source: RequestState | Request[Any]
 ) -> Steps[Result[Any]]:
     """Send a request's one write. If its table has been altered, plan it again from `source`."""
 
     def send(statements: Sequence[Statement]) -> Steps[list[Reply]]:
-        commits = wire.idle
+        commits = call.runner.borrowed is None or (yield Connect(database.pool)).idle
         try:
             replies: list[Reply] = yield Send(database.pool, statements)
         except psycopg.Error as error:
@@ -114,7 +109,7 @@ def _run_as_statement(
         if again:
             state = source if isinstance(source, RequestState) else new_state(call, source)
             binding = state.binding = yield from call.bind(state.declaration, database)
-            sent = prepare_write(call, state, binding, wire)
+            sent = prepare_write(call, state, binding, (yield Connect(database.pool)))
         return sent.binding.reader.result((yield from send_writes(send, (sent,)))[0])
 
     return retry_if_altered(call, database, (write.binding,), attempt)

@@ -34,6 +34,8 @@ _RECORDED_AS_THEY_ARE: frozenset[type] = frozenset((str, int, bool, type(None), 
 """Their JSON is what `pack_fields` gives, and their hint follows from their type."""
 _SCALARS: tuple[type, ...] = (*_RECORDED_AS_THEY_ARE, float, datetime, Enum)
 _MOST = 2000
+Values = tuple[list[str | None], bytes]
+"""One request's parameters, and its body."""
 
 
 @dataclass(slots=True, eq=False)
@@ -50,12 +52,16 @@ class CachedPlan:
     context_cell: str
     needs_packing: bool
 
-    def fill(
-        self, call: LiveCall, request: Request[Any], wire: WireConnection, item: int | None = None
-    ) -> Write | None:
-        """The request's write. None if anything about it is unusual, for the full pipeline to deal with."""
-        binding = self.binding
-        if binding.depends_on_settings and unusual_settings(wire) != self.context.get("settings", {}):
+    def values_of(self, call: LiveCall, request: Request[Any], wire: WireConnection | None) -> Values | None:
+        """The request's values. None if anything about it is unusual, for the full pipeline to deal with.
+
+        `wire` is needed only if the binding `depends_on_settings`.
+        """
+        if (
+            wire
+            and self.binding.depends_on_settings
+            and unusual_settings(wire) != self.context.get("settings", {})
+        ):
             return None
         values, body = request.__dict__, request.__sidecar_given__.fields  # type: ignore[attr-defined]
         try:
@@ -69,10 +75,13 @@ class CachedPlan:
             return None
         if len(encoded) > call.engine.max_body_size or b"\\u0000" in encoded:
             return None
-        if "\0" in "".join(filter(None, params)):
-            return None
-        claims = Claims(binding.claims_start, encoded, f"{self.context_cell}{call.attribution_literal()})")
-        return Write(binding, Plan(self.shape, params), claims, item)
+        return None if "\0" in "".join(filter(None, params)) else (params, encoded)
+
+    def claims(self, call: LiveCall, body: bytes) -> Claims:
+        return Claims(self.binding.claims_start, body, f"{self.context_cell}{call.attribution_literal()})")
+
+    def write(self, call: LiveCall, values: Values, item: int | None = None) -> Write:
+        return Write(self.binding, Plan(self.shape, values[0]), self.claims(call, values[1]), item)
 
 
 def find_plan(call: LiveCall, request: Request[Any]) -> CachedPlan | None:

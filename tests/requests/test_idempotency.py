@@ -32,10 +32,12 @@ def test_a_failed_request_does_not_use_up_its_key(bookings):
     assert bookings.execute(CreateBooking(guest="A"), idempotency_key="k").count == 1
 
 
-def test_racing_retries_write_once_whatever_their_factories_made(make_app, db):
+@pytest.mark.parametrize("isolation", ["read committed", "repeatable read", "serializable"])
+def test_racing_retries_write_once_whatever_their_factories_made(make_app, db, isolation):
     class Book(sc.Create[Booking]):
         guest: str = Field(default_factory=lambda: str(uuid4()))
 
+    db.execute(f"ALTER DATABASE {db.info.dbname} SET default_transaction_isolation = '{isolation}'")
     app = make_app(BOOKING, Book)
     with ThreadPoolExecutor(8) as threads:
         rows = list(threads.map(lambda n: app.execute(Book(), idempotency_key=str(n // 8)).row, range(40)))

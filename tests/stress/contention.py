@@ -43,7 +43,9 @@ def main():
     parser.add_argument("--requests", type=int, default=20_000, help="how many must be acknowledged")
     parser.add_argument("--processes", type=int, default=8)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--bin", help="a folder of PostgreSQL's programs, in place of the embedded ones")
+    parser.add_argument(
+        "--bin", help="a folder of PostgreSQL's programs, in place of those that the tests use"
+    )
     options = parser.parse_args()
     with (
         Cluster(options.bin, deadlock_timeout="20ms") as cluster,

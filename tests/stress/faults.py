@@ -81,7 +81,9 @@ def main():
     parser.add_argument("--kills", type=int, default=100, help="how many must land in the middle of work")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", choices=WORK, help="one kind of work")
-    parser.add_argument("--bin", help="a folder of PostgreSQL's programs, in place of the embedded ones")
+    parser.add_argument(
+        "--bin", help="a folder of PostgreSQL's programs, in place of those that the tests use"
+    )
     options = parser.parse_args()
     with Cluster(options.bin, deadlock_timeout="20ms") as cluster, temporary_database(cluster.dsn) as dsn:
         bank.open_bank(dsn)
