@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, urlencode
+from urllib.parse import parse_qsl, quote, urlencode
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup, escape
@@ -114,7 +114,7 @@ def with_headers(send: Send, headers: dict[str, str]) -> Send:
 
 def _show(app: App, database: str | None, page: _Page, request: Request) -> Response:
     try:
-        parameters = PageParameters({**request.query_params, **request.path_params})
+        parameters = PageParameters({**_query(request), **request.path_params})
         with app._database(database) as connection, snapshot(connection):
             content = page(connection, parameters)
             content["database"] = connection.info.dbname
@@ -124,6 +124,12 @@ def _show(app: App, database: str | None, page: _Page, request: Request) -> Resp
     # A mistake in a form is shown beside that form, so that nothing typed is lost.
     mistake = content.get("mistake")
     return _render(request, page.__name__, content, _failure(mistake)[0] if mistake else 200)
+
+
+def _query(request: Request) -> dict[str, str]:
+    """A key in a SQL_ASCII database can hold bytes that are not UTF-8, which Starlette would replace."""
+    text = request.scope["query_string"].decode(errors="surrogateescape")
+    return dict(parse_qsl(text, keep_blank_values=True, errors="surrogateescape"))
 
 
 def _failure(error: errors.SidecarError) -> tuple[int, str]:
@@ -147,9 +153,10 @@ def _render(request: Request, name: str, content: dict[str, Any], status: int = 
 
     def url(path: str, **query: object) -> str:
         given = {field: value for field, value in query.items() if value is not None}
-        return f"{prefix}{path}?{urlencode(given)}" if given else f"{prefix}{path}"
+        return f"{prefix}{path}?{urlencode(given, errors='surrogateescape')}" if given else f"{prefix}{path}"
 
-    return HTMLResponse(_TEMPLATES.get_template(f"{name}.html").render(content, url=url, page=name), status)
+    page = _TEMPLATES.get_template(f"{name}.html").render(content, url=url, page=name)
+    return HTMLResponse(page.encode(errors="backslashreplace"), status)
 
 
 def _as_text(value: object) -> object:

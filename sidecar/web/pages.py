@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from sidecar.database.sessions import Connection, run
 from sidecar.errors import Conflict, InvalidRequest, NotFound
-from sidecar.history.blame import blame_version, only_version
+from sidecar.history.blame import blame_version
 from sidecar.history.past import Past
 from sidecar.log.events import REQUEST_EVENTS, CrudEvent, RowChange
 from sidecar.log.layouts import logged_table, logged_tables, read_layouts
@@ -225,11 +225,10 @@ def _state(connection: Connection, table: str, key: str, point: Point | None) ->
     """The row's columns with their blame; none if it did not exist; or why the log does not know."""
     try:
         past = Past.at(connection, table, point)
-        versions = list(past.versions(past.model_id(key)))
+        version = past.row(key)
     except NotFound as error:
         return {"unknown": str(error), "columns": None, "event_id": None}
-    if not versions:
+    if version is None:
         return {"unknown": None, "columns": None, "event_id": past.last_event}
-    version = only_version(past, versions)
     texts = {column.name: version.cells[column.id] for column in past.columns}
     return {"unknown": None, "columns": blame_version(past, version, texts), "event_id": version.event_id}
