@@ -144,15 +144,11 @@ class Request(BaseModel, Generic[M]):
     @classmethod
     def model_validate(cls, obj: Any, **options: Any) -> Self:
         """Validate a mapping or an object, as pydantic does. Replay will use the same options."""
-        request = super().model_validate(obj, **options)
-        if (
-            options
-            and request is not obj
-            and not cls.__pydantic_custom_init__
-            and (given := given_of(request))
-        ):
-            given.options = _call_options("python", options)
-        return request
+        if not options or not isinstance(obj, Mapping):
+            return super().model_validate(obj, **options)
+        fields = snapshot(obj)
+        request: Self = bare_validator(cls).validate_python(obj, **options)
+        return _with_input(request, fields, _call_options("python", options))
 
     @classmethod
     def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:

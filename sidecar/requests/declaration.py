@@ -21,7 +21,7 @@ from sidecar.catalog.values import is_secret
 from sidecar.errors import InvalidRequest, SetupError
 from sidecar.requests.base import Create, Delete, Join, Model, Patch, Query, Request, Save, Update
 from sidecar.requests.codec import class_names
-from sidecar.requests.introspection import traits_of
+from sidecar.requests.introspection import ModelTraits, traits_of
 from sidecar.requests.rules import Column, Default, ModelOptions, RequestOptions, Unwritten
 
 T = TypeVar("T")
@@ -77,6 +77,7 @@ class Declaration:
     version: int
     guarded: bool
     """Whether it has any access rule."""
+    traits: ModelTraits
     classes: dict[str, type]
     """The enums, models and dataclasses that its fields can hold, by name."""
     classes_by_key: dict[str, tuple[dict[str, type], list[type]]]
@@ -188,6 +189,7 @@ def _declare(request_type: type) -> Declaration:
         scope={**options.get("scope", {}), **model_options.get("scope", {})},
         version=options.get("version", 1),
         guarded=any(options.get(rule) for rule in ("authenticated", "roles", "allow")),
+        traits=traits_of(request_type),
         classes=classes,
         classes_by_key={
             key: (classes | class_names(kinds), declared[name])

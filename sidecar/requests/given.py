@@ -11,6 +11,7 @@ from copy import deepcopy
 from datetime import datetime, time
 from decimal import Decimal
 from functools import cache
+from itertools import repeat
 from typing import Any
 
 from pydantic import BaseModel
@@ -23,6 +24,7 @@ Options = tuple[tuple[str, Any], ...]
 UNSEEN = ("unseen", True)
 """The option that says that validation depended on something which is not recorded, such as a context."""
 _MUTABLE = (list, dict, set, tuple, deque, bytearray, BaseModel)
+_ORDERED = (dict, list, tuple, deque)
 _ABSENT = object()
 
 
@@ -52,6 +54,8 @@ class Given:
 def capture(fields: dict[str, Any], request: BaseModel, options: Options) -> Given:
     """Complete `fields`, a snapshot of the input, with what was made while `request` was validated."""
     traits, values, given = traits_of(type(request)), request.__dict__, request.__pydantic_fields_set__
+    if not (traits.factories or traits.nesting or request.__pydantic_extra__):
+        return Given(fields, [], snapshot(values), frozenset(given), (), None, options)
     made, made_within = [], []
     for name in traits.nesting:
         nested = look_up(fields, traits.fields[name].paths)
@@ -214,10 +218,10 @@ def is_same(one: Any, other: Any, private: bool = False) -> bool:
         return False
     if kind is str or kind is int:
         return bool(one == other)
-    if isinstance(one, dict):
-        return is_same(list(one.items()), list(other.items()), private)
-    if isinstance(one, list | tuple | deque):
-        return len(one) == len(other) and all(is_same(a, b, private) for a, b in zip(one, other, strict=True))
+    if isinstance(one, _ORDERED):
+        if len(one) != len(other) or not all(map(is_same, one, other, repeat(private))):
+            return False
+        return not isinstance(one, dict) or all(map(is_same, one.values(), other.values(), repeat(private)))
     if isinstance(one, set | frozenset):
         equals = {member: member for member in other}
         return len(one) == len(other) and all(is_same(m, equals.get(m, _ABSENT), private) for m in one)

@@ -22,13 +22,15 @@ from sidecar.requests.base import Request, given_of
 from sidecar.requests.codec import pack_fields, unpack
 from sidecar.requests.declaration import Declaration, Field
 from sidecar.requests.given import UNSEEN, Given, factory_fields, is_same, look_up, snapshot
-from sidecar.requests.introspection import ModelTraits, traits_of
+from sidecar.requests.introspection import ModelTraits
 from sidecar.requests.validation import bare_validator, validate_again
 
 Json = dict[str, Any]
 
 _EXACT = frozenset((str, int, bool, float, type(None), Decimal, UUID, date, timedelta, bytes, ColumnText))
 """The types whose every value comes back from the log as it was."""
+_SCALARS = _EXACT | {datetime}
+_KEYS = frozenset((str,))
 _FIXED_ZONES = frozenset((type(None), timezone, TzInfo))
 _REBUILDING = frozenset(("constructed", "input", "made", "made_within", "validation"))
 """The keys of a context that call for more than validating the body."""
@@ -55,7 +57,7 @@ def record_request(
     Raises:
         InvalidRequest: If a field holds what cannot be recorded. `TooLarge` if it is nested too deep.
     """
-    given, traits = given_of(request), traits_of(type(request))
+    given, traits = given_of(request), declaration.traits
     context: Json = {}
     original = None
     if given is None:
@@ -79,16 +81,18 @@ def record_request(
     inexact: set[str] = set()
     body, types = _packed(values, request, declaration, max_depth, inexact)
     parts: list[_Part] = [(values, body, types)]
+    doubtful = not _is_plain(values) or (given is not None and _needs_trial(given, traits))
     if original is not None:
         plain, hints = context["input"] = _packed(original, request, declaration, max_depth, inexact)
         parts.append((original, plain, hints))
+        doubtful = doubtful or not _is_plain(original)
     masked: set[str] = set()
-    if hidden or types or traits.runs_code or original is not None:
+    if hidden or doubtful or (traits.runs_code and _may_hold_secret(request, given)):
         masked = _secret_keys(request, declaration, hidden, parts)
     if masked:
         context["masked"] = sorted(masked)
         inexact |= _shared_keys(declaration, masked, hidden)
-    if not inexact and _in_doubt(request, declaration, parts):
+    if doubtful and not inexact and _in_doubt(request, declaration, parts):
         inexact = _changed_by_replay(request, declaration, context, parts, handled)
     for _, plain, hints in parts if masked else ():
         for key in masked & plain.keys():
@@ -103,10 +107,10 @@ def record_request(
 
 def context_follows_types(request: Request[Any], declaration: Declaration) -> bool:
     """Whether other scalars of the same types and hints, validated alike, would get the same context."""
-    given, traits = given_of(request), traits_of(type(request))
+    given, traits = given_of(request), declaration.traits
     if given is None or UNSEEN in given.options:
         return False
-    if traits.runs_code and (request.__pydantic_private__ is not None or given.extra is not None):
+    if traits.runs_code and (request.__pydantic_private__, request.__pydantic_extra__) != (None, None):
         return False  # Either may hold a secret for some values only.
     return all(
         _comes_back(key, value, declaration)
@@ -244,13 +248,20 @@ def _packed(
     return body, types
 
 
+def _may_hold_secret(request: Request[Any], given: Given | None) -> bool:
+    """A quick test, which rules out a request whose validated fields are all scalars."""
+    if given is None or request.__pydantic_private__ or request.__pydantic_extra__ or given.extra:
+        return True
+    return not _SCALARS.issuperset(map(type, given.validated.values()))
+
+
 def _secret_keys(
     request: Request[Any], declaration: Declaration, hidden: Collection[str], parts: list[_Part]
 ) -> set[str]:
     """Return the keys to mask: those that were given a secret, or from which validation may have made one."""
     masked = {key for _, _, hints in parts for key, hint in hints.items() if holds_secret(hint)}
     secret = {*hidden, *masked}
-    given, traits = given_of(request), traits_of(type(request))
+    given, traits = given_of(request), declaration.traits
     has_secret = bool(hidden)
     if traits.runs_code:
         validated = () if given is None else (given.validated, given.extra)
@@ -285,36 +296,51 @@ def _shared_keys(declaration: Declaration, masked: set[str], hidden: Collection[
     """Return the masked keys that other fields reach into by an AliasPath. They would take their defaults."""
     return {
         str(path[0])
-        for field in traits_of(declaration.request_type).fields.values()
+        for field in declaration.traits.fields.values()
         for path in field.paths
         if len(path) > 1 and path[0] in masked and field.key not in hidden
     }
 
 
+def _is_plain(value: Any) -> bool:
+    """Whether it is made only of dicts, lists and the scalars that always come back as they were."""
+    kind = type(value)
+    if kind is dict:
+        members = value.values()
+        if not _KEYS.issuperset(map(type, value)):
+            return False
+    elif kind is list:
+        members = value
+    else:
+        return kind in _EXACT or (kind is datetime and type(value.tzinfo) in _FIXED_ZONES)
+    return _EXACT.issuperset(map(type, members)) or all(map(_is_plain, members))
+
+
+def _needs_trial(given: Given, traits: ModelTraits) -> bool:
+    """Whether validating the same input again might give another request."""
+    if UNSEEN in given.options:
+        return True
+    return bool(traits.nesting) and any(
+        name in given.validated_set and type(given.validated.get(name)) not in _EXACT
+        for name in traits.nesting
+    )
+
+
 def _in_doubt(request: Request[Any], declaration: Declaration, parts: list[_Part]) -> bool:
     """Whether it takes a trial to know that replay will make the same request."""
-    given, traits = given_of(request), traits_of(type(request))
-    if given is not None:
-        if UNSEEN in given.options:
-            return True
-        for name in traits.nesting:
-            if name in given.validated_set and type(given.validated.get(name)) not in _EXACT:
-                return True
-    for values, plain, hints in parts:
-        if not _EXACT.issuperset(map(type, values.values())):
-            for key, value in values.items():
-                if not holds_secret(hints.get(key)) and not _comes_back(
-                    key, value, declaration, plain, hints
-                ):
-                    return True
-    return False
+    given = given_of(request)
+    return (given is not None and _needs_trial(given, declaration.traits)) or any(
+        not holds_secret(hints.get(key)) and not _comes_back(key, value, declaration, plain, hints)
+        for values, plain, hints in parts
+        for key, value in values.items()
+    )
 
 
 def _comes_back(
     key: str, value: Any, declaration: Declaration, plain: Json | None = None, hints: Json | None = None
 ) -> bool:
     """Whether unpacking gives the very value that was packed."""
-    if type(value) in _EXACT or (type(value) is datetime and type(value.tzinfo) in _FIXED_ZONES):
+    if _is_plain(value):
         return True
     classes, expected = declaration.classes_for(key)
     try:
@@ -384,7 +410,7 @@ def _validated(kind: type[Request[Any]], values: Json) -> Request[Any]:
 
 def _rebuilt(declaration: Declaration, values: Json, original: Json | None, context: Json) -> Request[Any]:
     """Make the request from its body, and from its `original` input if it was assigned to later."""
-    kind, traits = declaration.request_type, traits_of(declaration.request_type)
+    kind, traits = declaration.request_type, declaration.traits
     if "constructed" in context:
         named = {field.name: values[key] for field, key in _fields_at(declaration, values)}
         request = kind.model_construct(set(context["constructed"]), **values)
@@ -411,7 +437,7 @@ def _rebuilt(declaration: Declaration, values: Json, original: Json | None, cont
             request.__dict__[field.name] = source[key]
             request.model_fields_set.discard(field.name)
     if places := context.get("made_within"):
-        _restore_nested_defaults(request, source, set(places))
+        _restore_nested_defaults(request, traits, source, set(places))
     assigned = [key for key in context.get("assigned", ()) if key in values]
     fields = _fields_at(declaration, assigned)
     for field, key in fields:
@@ -440,9 +466,11 @@ def _fields_at(declaration: Declaration, keys: Collection[str]) -> list[tuple[Fi
     return found + [(f, f.keys[0]) for f in fields if f.keys[0] in keys and f.keys[0] not in own]
 
 
-def _restore_nested_defaults(request: Request[Any], given: Json, places: set[str]) -> None:
+def _restore_nested_defaults(
+    request: Request[Any], traits: ModelTraits, given: Json, places: set[str]
+) -> None:
     """Undo the validation of what nested factories made, which went in as input."""
-    for name, field in traits_of(type(request)).nesting.items():
+    for name, field in traits.nesting.items():
         nested = look_up(given, field.paths)
         for place, holder, instance, inner, paths in factory_fields(nested, request.__dict__.get(name), name):
             if place in places and paths[0][0] in holder:
