@@ -12,6 +12,7 @@ import subprocess
 import sys
 from typing import NamedTuple
 
+import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from pydantic import ValidationError
@@ -195,6 +196,8 @@ def has_unknown_class(case):
     return bool(unnamed) or any(name not in case.annotation for name in named)
 
 
+# pydantic does not validate a dataclass that is given as an instance, so its fields may be of any type.
+@pytest.mark.filterwarnings("ignore:Pydantic serializer warnings")
 def test_requests_replay_to_the_same_rows_in_another_process(make_app, db, dsn, tmp_path):
     accepted = {}
 
