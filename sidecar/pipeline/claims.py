@@ -5,6 +5,8 @@ them in a transaction-local setting. A request of one statement announces them i
 opens its event with `begin`, and completes it with `settle`.
 """
 
+from __future__ import annotations
+
 import json
 from collections.abc import Collection, Mapping
 from functools import lru_cache
@@ -17,7 +19,7 @@ from sidecar.catalog.values import json_text, to_text
 from sidecar.database.wire import Statement, WireConnection
 from sidecar.errors import InvalidRequest, TooLarge
 from sidecar.pipeline.binding import Binding
-from sidecar.pipeline.calls import RequestState
+from sidecar.pipeline.calls import Call, RequestState
 from sidecar.requests.codec import Classes, pack_fields
 from sidecar.requests.recording import Json, holds_secret, record_request
 from sidecar.requests.rules import User
@@ -31,6 +33,52 @@ _USUAL_SETTINGS = {
     b"DateStyle": (b"ISO, MDY",),
     b"IntervalStyle": (b"postgres",),
 }
+
+
+class Claimant(Call):
+    """The part of a live call that makes its requests' claims. What they share is worked out once."""
+
+    meta: Any = None
+    _claimed_key: str | None = None
+    _caller_context: Json | None = None
+    _attribution: str | None = None
+
+    def claims(
+        self,
+        state: RequestState,
+        binding: Binding,
+        wire: WireConnection,
+        wrote: Collection[str] = frozenset(),
+        amended: Attribution | None = None,
+    ) -> Claims:
+        """The request's claims as they now stand. `amended` is from the event filters."""
+        body, context = request_context(state, binding, wire, wrote, self.caller_context())
+        attribution = amended.literal(self.engine.max_depth) if amended else self.attribution_literal()
+        return _request_claims(binding, body, context, attribution, self.engine.max_body_size)
+
+    def attribution(self) -> Attribution:
+        user = self.user
+        user_id, name = (user.id, user.name) if user else (None, None)
+        return Attribution(user_id, name, self.remote_ip, self.meta, None, None, self._claimed_key)
+
+    def attribution_literal(self) -> str:
+        if self._attribution is None:
+            user, address = self.user, self.remote_ip
+            if self.meta is None and self._claimed_key is None and (address is None or type(address) is str):
+                self._attribution = _plain_attribution(user and user.id, user and user.name, address)
+            else:
+                self._attribution = self.attribution().literal(self.engine.max_depth)
+        return self._attribution
+
+    def caller_context(self) -> Json:
+        if self._caller_context is None:
+            engine = self.engine
+            self._caller_context = _caller_context(self.user, self.items, engine.max_depth, engine.classes())
+        return self._caller_context
+
+    def claim_key(self, key: str) -> None:
+        """Put the idempotency key in the claims. Any sooner, a filter's write would give it an event."""
+        self._claimed_key, self._attribution = key, None
 
 
 class Claims(NamedTuple):
@@ -80,7 +128,7 @@ class Attribution(NamedTuple):
 
 
 @lru_cache(maxsize=1024, typed=True)
-def plain_attribution(user_id: str | None, user_name: str | None, remote_ip: str | None) -> str:
+def _plain_attribution(user_id: str | None, user_name: str | None, remote_ip: str | None) -> str:
     """The literal of the commonest `Attribution`, which one user sends again and again."""
     return Attribution(user_id, user_name, remote_ip, None, None, None, None).literal(1)
 
@@ -91,7 +139,7 @@ def _without_secrets(meta: Any) -> Any:
     return meta
 
 
-def caller_context(
+def _caller_context(
     user: User | None, items: Mapping[str, Any] | None, max_depth: int, classes: Classes
 ) -> Json:
     """The part of an event's context that lets replay give code the same user and items."""
@@ -108,7 +156,7 @@ def caller_context(
     return context
 
 
-def request_claims(binding: Binding, body: Json, context: Json, attribution: str, max_size: int) -> Claims:
+def _request_claims(binding: Binding, body: Json, context: Json, attribution: str, max_size: int) -> Claims:
     """Put the claims together. Raises TooLarge for a body over `max_size` bytes."""
     encoded = _json(body)
     if len(encoded) > max_size:

@@ -1,7 +1,7 @@
 """A live call: its caller, its transaction, and what happens at its commit or failure."""
 
 import logging
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -12,21 +12,12 @@ from sidecar.database.failures import is_lost_connection, outcome_unknown, trans
 from sidecar.database.pool import Pool
 from sidecar.database.runners import Runner
 from sidecar.database.steps import Connect, Invoke, RunUserSql, Send, Steps, Transaction
-from sidecar.database.wire import Reply, Statement, WireConnection
+from sidecar.database.wire import Reply, Statement
 from sidecar.errors import SetupError
-from sidecar.pipeline.binding import Binding
-from sidecar.pipeline.calls import Call, RequestState
-from sidecar.pipeline.claims import (
-    Attribution,
-    Claims,
-    caller_context,
-    plain_attribution,
-    request_claims,
-    request_context,
-)
+from sidecar.pipeline.calls import RequestState
+from sidecar.pipeline.claims import Claimant
 from sidecar.pipeline.context import CrudContext
 from sidecar.pipeline.engine import Database, Engine
-from sidecar.requests.recording import Json
 from sidecar.requests.rules import User
 
 T = TypeVar("T")
@@ -44,7 +35,7 @@ def no_live_writes() -> Iterator[None]:
         _REPLAYING.reset(token)
 
 
-class LiveCall(Call):
+class LiveCall(Claimant):
     """A call that writes to the real tables. It opens a transaction only when a request needs one."""
 
     context_type = CrudContext
@@ -52,9 +43,6 @@ class LiveCall(Call):
     hooks: tuple[Callable[[], Any], ...] = ()
     catch_up: Callable[[], Steps[None]] | None = None
     """In a batch, sends the earlier requests that are still waiting."""
-    _claimed_key: str | None = None
-    _caller_context: Json | None = None
-    _attribution: str | None = None
 
     def __init__(
         self,
@@ -105,43 +93,6 @@ class LiveCall(Call):
             if name is None and not engine.default_is_named:
                 raise SetupError(f"choose_connection named no connection for {declaration.name}.")
         return engine.database(asked if name is None else name)
-
-    def attribution(self) -> Attribution:
-        user = self.user
-        user_id, name = (user.id, user.name) if user else (None, None)
-        return Attribution(user_id, name, self.remote_ip, self.meta, None, None, self._claimed_key)
-
-    def attribution_literal(self) -> str:
-        if self._attribution is None:
-            user, address = self.user, self.remote_ip
-            if self.meta is None and self._claimed_key is None and (address is None or type(address) is str):
-                self._attribution = plain_attribution(user and user.id, user and user.name, address)
-            else:
-                self._attribution = self.attribution().literal(self.engine.max_depth)
-        return self._attribution
-
-    def caller_context(self) -> Json:
-        if self._caller_context is None:
-            engine = self.engine
-            self._caller_context = caller_context(self.user, self.items, engine.max_depth, engine.classes())
-        return self._caller_context
-
-    def claim_key(self, key: str) -> None:
-        """Put the idempotency key in the claims. Any sooner, a filter's write would give it an event."""
-        self._claimed_key, self._attribution = key, None
-
-    def claims(
-        self,
-        state: RequestState,
-        binding: Binding,
-        wire: WireConnection,
-        wrote: Collection[str] = frozenset(),
-        amended: Attribution | None = None,
-    ) -> Claims:
-        """The request's claims as they now stand. `amended` is from the event filters."""
-        body, context = request_context(state, binding, wire, wrote, self.caller_context())
-        attribution = amended.literal(self.engine.max_depth) if amended else self.attribution_literal()
-        return request_claims(binding, body, context, attribution, self.engine.max_body_size)
 
     def begin(self, pool: Pool) -> Steps[Transaction]:
         """The call's transaction, begun if this is its first use."""
