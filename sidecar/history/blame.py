@@ -66,16 +66,6 @@ def blame(
         return blame_version(past, version, row_loader(past, loading=loading)(version.cells))
 
 
-def only_version(past: Past, versions: list[RowVersion]) -> RowVersion:  # FORWARDER
-    """Return the one row among those found for a key, or raise `Conflict`."""
-    if len(versions) > 1:
-        raise Conflict(
-            f"{len(versions)} rows of {past.table.name} share the key {versions[0].key}. "
-            "Track the table by a key that identifies one row."
-        )
-    return versions[0]
-
-
 def blame_version(past: Past, version: RowVersion, values: dict[str, Any]) -> dict[str, Blame]:
     """Blame each column of a row that has been found, and pair that with its entry in `values`."""
     culprits = _culprits(past, version)

@@ -113,8 +113,6 @@ class Past:
         """Return the texts that a user's key had in the log at that time."""
         return recorded_keys(self.connection, self.table, key, live=False)
 
-    model_id = keys  # FORWARDER
-
     def row(self, key: object) -> RowVersion | None:
         """Return the row with this key, if there was one.
 
