@@ -89,8 +89,10 @@ def factory_fields(
         A place counts a plain dict's members and does not name them, so that it holds none of the data.
     """
     if isinstance(given, dict) and isinstance(validated, dict):
-        for index, key in enumerate(given):
-            yield from factory_fields(given[key], validated.get(key), f"{place}.{index}")
+        # Validation may have converted the keys, as from "2" to 2.
+        keys = given if given.keys() <= validated.keys() or len(given) != len(validated) else validated
+        for index, (member, key) in enumerate(zip(given.values(), keys, strict=True)):
+            yield from factory_fields(member, validated.get(key), f"{place}.{index}")
     elif isinstance(given, dict):
         kind: Any = type(validated)
         for name, paths, has_factory in _declared_fields(kind):
@@ -98,7 +100,7 @@ def factory_fields(
             yield from factory_fields(look_up(given, paths), inner, f"{place}.{name}")
             if has_factory:
                 yield f"{place}.{name}", given, validated, name, paths
-    elif isinstance(given, list | tuple) and isinstance(validated, list | tuple | deque):
+    elif isinstance(given, list | tuple | deque) and isinstance(validated, list | tuple | deque):
         for index, pair in enumerate(zip(given, validated, strict=False)):
             yield from factory_fields(*pair, f"{place}.{index}")
 

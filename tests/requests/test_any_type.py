@@ -7,9 +7,9 @@ import decimal
 import json
 import os
 import re
-import runpy
 import subprocess
 import sys
+import types
 from typing import NamedTuple
 
 import pytest
@@ -164,7 +164,7 @@ def outcome(case, base):
 
 
 def without_chance(value):
-    return re.sub(r"UUID\('[^']*-4[^']*'\)", "", vocabulary.described(value))
+    return re.sub(r"UUID\('[^']*-4[^']*'\)| at 0x\w+", "", vocabulary.described(value))
 
 
 @settings(max_examples=400)
@@ -192,13 +192,13 @@ def has_unknown_class(case):
     """Whether its value has a class that neither the log nor the type can name."""
     value = case.body.replace(case.annotation, "", 1) + case.call
     named = re.findall(r"Order.Status|Payment.Status|Level|Rights|Address|Ticket|Tags", value)
-    unnamed = re.search(r"foreign_address|iter\(|OrderedDict|Url\(|Point\(|keys\(\)", value)
+    unnamed = re.search(r"foreign_address|iter\(|OrderedDict|Url\(|Point|keys\(\)", value)
     return bool(unnamed) or any(name not in case.annotation for name in named)
 
 
 # pydantic does not validate a dataclass that is given as an instance, so its fields may be of any type.
 @pytest.mark.filterwarnings("ignore:Pydantic serializer warnings")
-def test_requests_replay_to_the_same_rows_in_another_process(make_app, db, dsn, tmp_path):
+def test_requests_replay_to_the_same_rows_in_another_process(make_app, db, dsn, tmp_path, monkeypatch):
     accepted = {}
 
     @settings(max_examples=250)
@@ -213,7 +213,9 @@ def test_requests_replay_to_the_same_rows_in_another_process(make_app, db, dsn, 
     for name, case in zip(names, accepted, strict=True):
         source += f"class {name}(sc.Create[Row]):\n{case.body}"
     (tmp_path / "made.py").write_text(f"{source}TYPES = [{', '.join(names)}]\n")
-    made = runpy.run_path(str(tmp_path / "made.py"), run_name="made")
+    monkeypatch.setitem(sys.modules, "made", types.ModuleType("made"))
+    made = vars(sys.modules["made"])
+    exec((tmp_path / "made.py").read_text(), made)
     app = make_app("CREATE TABLE row (id serial PRIMARY KEY, value jsonb, described text)", *made["TYPES"])
     calls = {}
     for name, case in zip(names, accepted, strict=True):
