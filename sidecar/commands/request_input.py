@@ -15,18 +15,10 @@ from pydantic import ValidationError
 
 from sidecar.commands.exits import invalid_fields
 from sidecar.errors import InvalidRequest, TooLarge
-from sidecar.requests.base import Request
+from sidecar.requests.base import Request, validate_parsed_json
 from sidecar.requests.declaration import declaration_of
 from sidecar.requests.introspection import types_within
 from sidecar.requests.rules import User
-
-# What a strict field says of a value that JSON can spell in no other way.
-_ONLY_SPELLING: dict[str, type | tuple[type, ...]] = {
-    **dict.fromkeys(("date_type", "time_type", "datetime_type", "time_delta_type", "bytes_type"), str),
-    **dict.fromkeys(("tuple_type", "set_type", "frozen_set_type"), list),
-    "is_instance_of": (str, int, Decimal),
-    "dataclass_exact_type": dict,
-}
 
 _CALLER_OPTIONS = [
     click.option("--user", metavar="ID", help="Who is making the request."),
@@ -73,17 +65,16 @@ def build_request(kind: type[Request[Any]], body: dict[str, Any], *, from_text: 
 
     `from_text` is for a file's cells, in which even a number is a string.
     """
-    if floats := _float_keys(kind):
-        body = {key: _with_floats(value) if key in floats else value for key, value in body.items()}
+    floats = _float_keys(kind)
+    values = (
+        {key: _with_floats(value) if key in floats else value for key, value in body.items()}
+        if floats
+        else body
+    )
     try:
-        return kind.model_validate(body, strict=False if from_text else None)
+        return kind.model_validate(values, strict=False) if from_text else validate_parsed_json(kind, values)
     except ValidationError as error:
-        faults = error.errors()
-        # By field, since a union has a fault for each of its members.
-        excused = {f["loc"][:1] for f in faults if isinstance(f["input"], _ONLY_SPELLING.get(f["type"], ()))}
-        if real := [fault for fault in faults if fault["loc"][:1] not in excused]:
-            raise InvalidRequest(invalid_fields(kind.__name__, real)) from None
-    return kind.model_validate(body, strict=False)
+        raise InvalidRequest(invalid_fields(kind.__name__, error.errors())) from None
 
 
 def parse_object(text: str, subject: str) -> dict[str, Any]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from decimal import Decimal
 from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack
 
 from pydantic import BaseModel, ConfigDict, GetCoreSchemaHandler, ValidationError
 from pydantic_core import core_schema, to_json
 
+from sidecar.catalog.values import json_text
 from sidecar.errors import SetupError
 from sidecar.requests.given import UNSEEN, Given, Options, capture, snapshot
 from sidecar.requests.rules import ModelOptions, RequestOptions
@@ -284,6 +286,22 @@ class Join:
 
 
 _slot = Request.__dict__["__sidecar_given__"]
+
+
+def validate_parsed_json(kind: type[R], values: dict[str, Any]) -> R:
+    """Validate JSON that is already parsed, with its fractions as Decimals.
+
+    A strict field refuses some Python values that it takes from JSON, such as a date as a string. So what is
+    refused is written as JSON again, for pydantic to judge by those rules.
+    """
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        # A JsonValue takes no Decimal, and from JSON would round this one without a word.
+        numbers = [found["input"] for found in error.errors() if found["type"] == "invalid-json-value"]
+        if any(isinstance(number, Decimal) and Decimal(repr(float(number))) != number for number in numbers):
+            raise
+    return kind.model_validate_json(json_text(values).encode(errors="surrogatepass"))
 
 
 def given_of(request: Request[Any]) -> Given | None:

@@ -4,7 +4,7 @@ A body is read without changing a digit of it, and a refusal says what is wrong 
 """
 
 import json
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from decimal import Decimal
 from typing import Any
 
@@ -19,16 +19,11 @@ from sidecar.catalog.values import ColumnText
 from sidecar.errors import InvalidRequest, TooLarge
 from sidecar.pipeline.query_options import DEFAULT_TAKE, MOST_SKIPPED
 from sidecar.pipeline.results import QueryOptions
-from sidecar.requests.base import Request
+from sidecar.requests.base import Request, validate_parsed_json
 from sidecar.requests.declaration import Declaration
 from sidecar.requests.querying import exposed_fields, join_name
 
 _MOST_DIGITS = 4000  # Python refuses to print a much longer int, and is slow to make one.
-_NOT_IN_JSON = {
-    *("date_type", "datetime_type", "time_type", "time_delta_type", "bytes_type", "is_instance_of"),
-    *("tuple_type", "set_type", "frozen_set_type", "dataclass_exact_type"),
-}
-"""What a strict field says of the only spelling that JSON has for its type."""
 Schema = dict[str, Any]
 _TRUTHS = {"true": True, "false": False}
 
@@ -105,10 +100,6 @@ def _fraction(text: str) -> Decimal:
     return number
 
 
-def _float_if_exact(text: str) -> float | Decimal:
-    return float(text) if Decimal(repr(float(text))) == Decimal(text) else Decimal(text)
-
-
 def _whole_number(text: str) -> int:
     if len(text) > _MOST_DIGITS:
         raise ArithmeticError
@@ -126,11 +117,11 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return members
 
 
-def parse_body(body: bytes, fraction: Callable[[str], Any] = _fraction) -> dict[str, Any]:
+def parse_body(body: bytes) -> dict[str, Any]:
     try:
         parsed = json.loads(
             body.decode("utf-8-sig"),
-            parse_float=fraction,
+            parse_float=_fraction,
             parse_int=_whole_number,
             parse_constant=_no_constant,
             object_pairs_hook=_object,
@@ -151,26 +142,13 @@ def validated(declaration: Declaration, fields: dict[str, Any], body: bytes | No
     """Build the request from its fields. `body` is the JSON that they came from, or None for a URL's."""
     kind = declaration.request_type
     try:
-        try:
-            return kind.model_validate(fields, strict=None if body else False)
-        except ValidationError as error:
-            if not body or not all(map(_is_only_spelling, error.errors())):
-                raise
-            wants_floats = any(found["type"] == "invalid-json-value" for found in error.errors())
-        again = parse_body(body, _float_if_exact if wants_floats else _fraction)
-        return kind.model_validate(again, strict=False)
+        return validate_parsed_json(kind, fields) if body else kind.model_validate(fields, strict=False)
     except ValidationError as error:
         secret_keys = [key for field in declaration.fields.values() if field.secret for key in field.keys]
         secrets = list(_scalars([fields.get(key) for key in secret_keys]))
         raise InvalidFields(declaration.name, described(error.errors(), secrets)) from None
     except RecursionError:
         raise TooLarge("The body is nested too deeply.") from None
-
-
-def _is_only_spelling(error: Mapping[str, Any]) -> bool:
-    if isinstance(error["input"], Decimal) and error["type"] in ("float_type", "invalid-json-value"):
-        return True
-    return error["type"] in _NOT_IN_JSON
 
 
 def described(errors: Any, secrets: list[str] | None = None) -> list[dict[str, Any]]:
