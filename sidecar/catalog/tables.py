@@ -65,7 +65,7 @@ class Table:
     unique_key: bool
     has_row_triggers: bool
     """BEFORE ROW triggers, which can change what is written."""
-    needs_bracket: bool
+    needs_transaction: bool
     """A request needs begin_request and settle_request, as a trigger or cascade may write or skip rows."""
     takes_groups: bool
     """One INSERT of many rows does just what an INSERT for each would."""

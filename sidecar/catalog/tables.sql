@@ -22,7 +22,7 @@ SELECT json_build_object(
                              AND NOT g.tgisinternal AND g.tgname NOT LIKE 'sidecar\_%')
            AND NOT EXISTS (SELECT FROM pg_constraint f WHERE f.conrelid = c.oid AND f.confrelid = c.oid)
         FROM pg_class c WHERE c.oid = m.relation),
-    'needs_bracket', EXISTS (
+    'needs_transaction', EXISTS (
         SELECT FROM pg_trigger g
         WHERE g.tgrelid = m.relation AND g.tgtype & 1 = 0 AND g.tgtype & 28 <> 0 AND g.tgname NOT LIKE 'sidecar\_%'
         UNION ALL

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import click
 
-from sidecar.catalog.version import SCHEMA_VERSION, has_schema
+from sidecar.catalog.version import SCHEMA_VERSION, has_schema, read_version
 from sidecar.commands.exits import DIFFERENCES, FINE
 from sidecar.commands.options import command, format_option, yes_option
 from sidecar.commands.output import Paint, table_lines, wrapped, write_json, write_lines
@@ -26,13 +26,30 @@ def install(target: Target, print_only: bool) -> None:
     if print_only:
         sys.stdout.write(install_script())
         return
+    before = _oldest_version(target)
     with progress_bar() as progress:
         progress("Installing", 0, None)
         target.app._install(target.connection, must_upgrade=True)
-    if target.app._engine.models:
-        say("Sidecar is installed, and tracks the app's models.")
+    after = _oldest_version(target)
+    if not before:
+        outcome = "Sidecar is installed"
+    elif before < after:
+        outcome = f"Sidecar is upgraded from schema version {before} to {after}"
     else:
-        say("Sidecar is installed. Choose what it records with `sidecar track`.")
+        outcome = f"Sidecar is installed and up to date (schema version {after})"
+    if target.app._engine.models:
+        say(f"{outcome}, and tracks the app's models.")
+    else:
+        say(f"{outcome}." if before else f"{outcome}. Choose what it records with `sidecar track`.")
+
+
+def _oldest_version(target: Target) -> int:
+    """The lowest schema version among the databases that `install` covers. 0 if one has no log."""
+    versions = []
+    for database in target.app._every(target.connection):
+        with database.pool.connection() as connection:
+            versions.append(read_version(connection).installed)
+    return min(versions)
 
 
 @command("sidecar export > log.jsonl && sidecar uninstall --drop-events")

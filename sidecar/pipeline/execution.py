@@ -71,7 +71,7 @@ def new_state(call: LiveCall, request: Request[Any]) -> RequestState:
 def is_one_statement(call: LiveCall, state: RequestState, binding: Binding) -> bool:
     return not (
         binding.has_handler
-        or binding.table.needs_bracket
+        or binding.table.needs_transaction
         or state.opened
         or call.engine.event_filters
         or call.idempotency_key is not None

@@ -189,7 +189,7 @@ def _explain_no_row(send: Sender, write: Write) -> Steps[None]:
 
     if kind == "insert":
         raise Conflict(f"{name}: a trigger on {table.name} skipped the row.")
-    if table.needs_bracket and table.has_row_triggers and (yield from read(conditions)).rows:
+    if table.needs_transaction and table.has_row_triggers and (yield from read(conditions)).rows:
         return
     others = [condition for condition in conditions if condition[0] != binding.version]
     if len(others) < len(conditions):

@@ -62,6 +62,17 @@ BEGIN
                   ' writes to a log that does not know it', cause, ', so `history` can fail', repair), true
     FROM sidecar.stray_captures() s;
 
+    -- No reader sees a change that has no event, and `erase` does not reach it.
+    IF EXISTS (SELECT FROM (SELECT * FROM sidecar.event ORDER BY id LIMIT 50) oldest
+               WHERE oldest.event_type = 'Baseline' AND oldest.context -> 'checkpoint' IS NOT NULL) THEN
+        IF EXISTS (SELECT FROM (SELECT token FROM sidecar.change ORDER BY token LIMIT CASE WHEN NOT thorough THEN 1000 END) c
+                   WHERE NOT EXISTS (SELECT FROM sidecar.event e WHERE e.token = c.token)) THEN
+            RETURN QUERY SELECT concat('the changes of pruned events are back', cause, repair), true
+            -- If a sealed event was removed, they may be what is left of it, and `verify` says so.
+            WHERE NOT EXISTS (SELECT event_id FROM sidecar.sealed_event EXCEPT SELECT id FROM sidecar.event);
+        END IF;
+    END IF;
+
     tokens := ARRAY((SELECT token FROM sidecar.event ORDER BY id LIMIT 50)
                     UNION (SELECT token FROM sidecar.event ORDER BY id DESC LIMIT 50));
     IF thorough THEN
@@ -92,7 +103,7 @@ BEGIN
     END IF;
 END $$;
 
--- Moves the counters on, parts events that share a token, and removes second copies. It removes nothing else.
+-- Moves the counters on, parts events that share a token, and removes second copies and changes that have no event.
 CREATE OR REPLACE FUNCTION sidecar.repair() RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
@@ -135,6 +146,8 @@ BEGIN
     WHERE (copy.token, copy.position, copy.layout_id) = (kept.token, kept.position, kept.layout_id)
       AND copy.key IS NOT DISTINCT FROM kept.key
       AND (coalesce(cardinality(copy.erased), 0) < cardinality(kept.erased) OR copy *= kept AND copy.ctid > kept.ctid);
+    DELETE FROM sidecar.change c WHERE NOT EXISTS (SELECT FROM sidecar.event e WHERE e.token = c.token)
+        AND NOT EXISTS (SELECT event_id FROM sidecar.sealed_event EXCEPT SELECT id FROM sidecar.event);
     DELETE FROM sidecar.unlogged copy USING sidecar.unlogged kept WHERE copy *= kept AND copy.ctid > kept.ctid;
 
     PERFORM sidecar.adopt_capture(table_id, relation, source) FROM sidecar.stray_captures();

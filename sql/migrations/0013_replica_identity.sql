@@ -1,4 +1,4 @@
--- definitions: e7a90b53fce16977
+-- definitions: 0d8572ab8a61a1aa
 
 -- These tables have no key. Without a replica identity, PostgreSQL refuses to update or delete their
 -- rows once a publication covers them, as one FOR ALL TABLES does.

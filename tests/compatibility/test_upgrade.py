@@ -216,6 +216,14 @@ def test_publications_survive_and_no_longer_stop_a_truncate(app, db):
     assert set(rows(db, published)) >= before
 
 
+def test_install_says_what_it_did(db, dsn):
+    before = value(db, "SELECT max(version) FROM sidecar.migration")
+    assert (
+        f"upgraded from schema version {before} to {SCHEMA_VERSION}." in sidecar("install", "--dsn", dsn).err
+    )
+    assert "up to date" in sidecar("install", "--dsn", dsn).err
+
+
 def test_the_release_refuses_the_upgraded_schema(released, app, db, dsn):
     old_script = released.sidecar("install", "--print").stdout
     app.install()

@@ -89,6 +89,28 @@ def test_the_copy_that_stays_is_the_erased_one(restore, db, dsn):
     assert rows(db, HISTORY) == history
 
 
+def test_changes_that_were_pruned_do_not_come_back(restore, db, dsn, tmp_path):
+    db.execute("UPDATE t SET note = NULL WHERE id = 1")
+    sidecar("seal")
+    sidecar("prune", "--before", 4, "--archive", tmp_path / "archive", "--yes")
+    changes = "SELECT c::text FROM sidecar.change c ORDER BY 1"
+    before = rows(db, changes)
+    assert status(db).ok
+    restore("--data-only")
+    follow_the_cure(dsn, named(dsn, "changes of pruned events are back"))
+    assert rows(db, changes) == before
+
+
+def test_what_is_left_of_a_removed_event_is_not_cleared_away(restore, db, tmp_path):
+    sidecar("seal")
+    sidecar("prune", "--before", 4, "--archive", tmp_path / "archive", "--yes")
+    count = value(db, "SELECT count(*) FROM sidecar.change")
+    db.execute("DELETE FROM sidecar.event WHERE id = 5")
+    assert log_damage(db, thorough=True) == []
+    db.execute("SELECT sidecar.repair()")
+    assert value(db, "SELECT count(*) FROM sidecar.change") == count
+
+
 def test_data_only_into_tables_that_are_tracked_afresh(restore, make_database):
     fresh = make_database()
     with connect(fresh) as db:
@@ -99,7 +121,7 @@ def test_data_only_into_tables_that_are_tracked_afresh(restore, make_database):
         follow_the_cure(fresh, named(fresh, "counters are behind"))
         write(fresh, 1)
         assert events(db) == [("Sql", "t", None, 6), ("Sql", "t", None, 2)]
-        assert value(db, "SELECT count(*) FROM sidecar.row_change") == 8
+        assert value(db, "SELECT count(*) FROM sidecar.change") == 8
 
 
 def test_two_logs_that_are_mixed(restore, db, make_database):
