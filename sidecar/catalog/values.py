@@ -236,7 +236,7 @@ def json_text(value: Any) -> str:
 
 
 def _json_object(value: Mapping[Any, Any]) -> str:
-    names = [name if isinstance(name, str) else str(to_jsonable_python(name)) for name in value]
+    names = [name if isinstance(name, str) else str(_jsonable(name)) for name in value]
     pairs = zip(names, value.values(), strict=True)
     return "{" + ", ".join([f"{json_text(name)}: {json_text(item)}" for name, item in pairs]) + "}"
 
@@ -253,6 +253,12 @@ _JSON_SPELLINGS: dict[type, Callable[[Any], str]] = {
 def _jsonable(value: Any) -> Any:
     if isinstance(value, PurePath | Fraction):
         return str(value)
+    if hasattr(value, "__next__"):
+        value = list(value)
+    if is_secret(value):  # pydantic would spell it as asterisks.
+        raise ValueError(
+            "a secret cannot be a key, or come from an iterator. Put it in a list or a dict's value"
+        )
     try:
         return to_jsonable_python(value)
     except PydanticSerializationError:

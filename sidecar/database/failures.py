@@ -35,6 +35,9 @@ _BY_STATE: dict[str, type[errors.SidecarError]] = {
 def unreachable(error: psycopg.Error) -> errors.SidecarError:
     """The error for a connection that could not be made."""
     if isinstance(error, psycopg.ProgrammingError):
+        hidden = error.__context__
+        if hidden and not isinstance(hidden, psycopg.Error | ValueError | ArithmeticError):
+            raise hidden  # A signal handler's, which psycopg took for a bad connect_timeout.
         # libpq quotes the part that it could not read, which may be the password.
         return errors.SetupError(
             "The DSN cannot be read. Write it as postgresql://user:password@host/database "

@@ -19,15 +19,19 @@ import psycopg
 from psycopg.rows import tuple_row
 
 from sidecar.database.pool import Pool
-from sidecar.database.steps import Acquire, Connect, Invoke, Lock, RunUserSql, Send, Step, Steps
+from sidecar.database.steps import Acquire, Cancel, Connect, Invoke, Lock, RunUserSql, Send, Step, Steps
 from sidecar.database.wire import AnyConnection, Reply, WireConnection
 from sidecar.errors import SetupError
 
 T = TypeVar("T")
 CALLERS_LOOP = contextvars.ContextVar[asyncio.AbstractEventLoop | None]("callers_loop", default=None)
 """Set while an async caller waits for sync work in a thread. The app's coroutines run on that loop."""
-_CANCELS, _SECONDS_A_CANCEL = 5, 1.0
-"""A cancel that arrives between two statements is lost, so an interrupted round trip gets several."""
+_SECONDS_A_CANCEL = 2.0
+_DRAINS = (0.1, 1, 1, 1, 1)
+"""Seconds to wait for an interrupted round trip: first for it to finish, then after each cancel.
+
+A cancel that hits a short statement aborts a transaction for nothing, and one between two statements is lost.
+"""
 _reserved: "WeakValueDictionary[int, Runner]" = WeakValueDictionary()
 """The runner that is writing on each borrowed connection, by the connection's id."""
 _INVOKED_IN = contextvars.ContextVar[object]("invoked_in", default=None)
@@ -82,6 +86,9 @@ class Runner(ABC):
 
     __exit__ = release
 
+    def _busy_connections(self) -> list[Any]:
+        return [wire.connection for wire in list(self._wires.values()) if wire.busy]
+
     def _keep(self, pool: Pool, wire: WireConnection) -> WireConnection:
         self._wires[pool] = wire
         if self._released:
@@ -100,20 +107,20 @@ class Runner(ABC):
 
 class SyncRunner(Runner):
     def run(self, steps: Steps[T]) -> T:
-        try:
-            step = next(steps)
-            while True:
-                try:
-                    outcome = self._perform(step)
-                except BaseException as error:
-                    step = steps.throw(error)
+        failure: BaseException | None = None
+        while True:
+            try:
+                step = next(steps) if failure is None else steps.throw(failure)
+                while True:
+                    step = steps.send(self._perform(step))
+            except BaseException as error:
+                # It is the step's, or a signal handler's that landed between two steps. Both go to the logic.
+                if steps.gi_suspended:  # type: ignore[attr-defined]
+                    failure = error
+                elif type(error) is StopIteration:
+                    return error.value  # type: ignore[no-any-return]
                 else:
-                    step = steps.send(outcome)
-        except StopIteration as stop:
-            return stop.value  # type: ignore[no-any-return]
-        except BaseException:
-            steps.close()  # A signal handler's exception can land between two steps.
-            raise
+                    raise
 
     def new_lock(self) -> Lock:
         return threading.Lock()
@@ -134,6 +141,11 @@ class SyncRunner(Runner):
             return self.invoke(step.function, *step.args)
         if isinstance(step, Acquire):
             return step.lock.acquire(timeout=step.seconds or -1)
+        if isinstance(step, Cancel):
+            for busy in self._busy_connections():
+                with suppress(psycopg.Error):
+                    busy.cancel_safe(timeout=_SECONDS_A_CANCEL)
+            return None
         wire = self._wires.get(step.pool) or self._connect(step.pool)
         if isinstance(step, Connect):
             return wire
@@ -154,11 +166,11 @@ class SyncRunner(Runner):
         """After an exception from a signal handler or gevent, leave the connection usable or closed."""
         with connection.lock:
             try:
-                for _ in range(_CANCELS):
-                    if wire.busy:
-                        with suppress(psycopg.Error):
+                for attempt, seconds in enumerate(_DRAINS):
+                    with suppress(psycopg.Error):
+                        if attempt and wire.busy:
                             connection.cancel_safe(timeout=_SECONDS_A_CANCEL)
-                            connection.wait(wire.drain(_SECONDS_A_CANCEL))
+                        connection.wait(wire.drain(seconds))
             finally:
                 if wire.busy:
                     wire.close()
@@ -209,12 +221,14 @@ class AsyncRunner(Runner):
 
     async def _perform(self, step: Step) -> Any:
         if isinstance(step, Invoke):
-            return await self._invoke(step.function, step.args)
+            return await self._invoke(step)
         if isinstance(step, Acquire):
             with suppress(TimeoutError):
                 async with asyncio.timeout(step.seconds):
                     return await step.lock.acquire()
             return False
+        if isinstance(step, Cancel):
+            return await self._cancel()
         wire = self._wires.get(step.pool) or await self._connect(step.pool)
         if isinstance(step, Connect):
             return wire
@@ -235,19 +249,31 @@ class AsyncRunner(Runner):
         """After a cancellation, leave the connection usable or closed."""
         async with connection.lock:
             try:
-                for _ in range(_CANCELS):
-                    if wire.busy:
-                        with suppress(psycopg.Error):
+                for attempt, seconds in enumerate(_DRAINS):
+                    with suppress(psycopg.Error):
+                        if attempt and wire.busy:
                             await connection.cancel_safe(timeout=_SECONDS_A_CANCEL)
-                            await connection.wait(wire.drain(_SECONDS_A_CANCEL))
+                        await connection.wait(wire.drain(seconds))
             finally:
                 if wire.busy:
                     wire.close()
 
-    async def _invoke(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    async def _cancel(self) -> None:
+        for connection in self._busy_connections():
+            with suppress(psycopg.Error):
+                await connection.cancel_safe(timeout=_SECONDS_A_CANCEL)
+
+    async def _invoke(self, step: Invoke) -> Any:
+        function, args, on_cancel = step
         if inspect.iscoroutinefunction(function):
             return await _awaited(function(*args))
-        outcome = await in_thread(_called, function, *args)
+
+        async def interrupt() -> None:
+            if on_cancel:
+                on_cancel()
+                await self._cancel()
+
+        outcome = await in_thread(_called, function, *args, interrupt=interrupt)
         return await _awaited(outcome) if inspect.isawaitable(outcome) else outcome
 
     async def _connect(self, pool: Pool) -> WireConnection:
@@ -262,14 +288,14 @@ class AsyncRunner(Runner):
         pool.give_back_async(wire)
 
 
-async def in_thread(function: Callable[..., T], *args: Any, interrupt: Callable[[], None] | None = None) -> T:
+async def in_thread(function: Callable[..., T], *args: Any, interrupt: Callable[[], Any] | None = None) -> T:
     """Call a function in a thread. If cancelled, call `interrupt` and wait: it may be using a connection."""
     work = asyncio.wrap_future(_threads().submit(contextvars.copy_context().run, function, *args))
     try:
         return await asyncio.shield(work)
     except asyncio.CancelledError:
-        if interrupt:
-            interrupt()
+        if interrupt and inspect.isawaitable(interrupting := interrupt()):
+            await interrupting
         await asyncio.gather(work, return_exceptions=True)
         raise
 

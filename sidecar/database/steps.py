@@ -42,6 +42,12 @@ class Invoke(NamedTuple):
 
     function: Callable[..., Any]
     args: tuple[Any, ...]
+    on_cancel: Callable[[], None] | None = None
+    """Called if the caller is cancelled while a `def` runs in a thread, which cannot be stopped."""
+
+
+class Cancel(NamedTuple):
+    """Asks the server to cancel any statement of this call that another task or thread is waiting for."""
 
 
 class Lock(Protocol):
@@ -59,7 +65,7 @@ class Acquire(NamedTuple):
     seconds: float | None = None
 
 
-Step = Send | Connect | RunUserSql | Invoke | Acquire
+Step = Send | Connect | RunUserSql | Invoke | Acquire | Cancel
 Steps = Generator[Step, Any, T]
 
 
@@ -110,11 +116,21 @@ class Transaction:
         """
         wire, self.pending = self.wire, [self._opening]
         if wire.unfinished and not (wire.connection.closed or wire.idle):
-            undo = ["ROLLBACK TO sidecar", "RELEASE sidecar"] if self.nested else ["ROLLBACK"]
             try:
-                yield Send(self.pool, [Statement(text) for text in undo])
-            except psycopg.errors.InvalidSavepointSpecification:
-                pass  # The caller's transaction is now aborted, so it cannot commit our writes.
+                yield from (self._undo_savepoint() if self.nested else self._commands("ROLLBACK"))
             except Exception:
                 return
         wire.unfinished = False
+
+    def _undo_savepoint(self) -> Steps[None]:
+        # After an interruption ours may not be set yet, or be released already. Trying it from under another
+        # savepoint keeps that from aborting the caller's transaction.
+        guard = [] if self.wire.failed else ["SAVEPOINT sidecar_guard"]
+        try:
+            yield from self._commands(*guard, "ROLLBACK TO sidecar", "RELEASE sidecar")
+        except psycopg.errors.InvalidSavepointSpecification:
+            if guard:
+                yield from self._commands("ROLLBACK TO sidecar_guard", "RELEASE sidecar_guard")
+
+    def _commands(self, *texts: str) -> Steps[None]:
+        yield Send(self.pool, [Statement(text) for text in texts])

@@ -72,7 +72,8 @@ class WireConnection:
         self.may_prepare = may_prepare
         self.unfinished = False
         """Whether a transaction or savepoint of Sidecar's is open on it."""
-        self._queuing = False
+        self._unsynced: Sequence[Statement] = ()
+        """The statements of a pipeline that has been begun, and not yet ended with a Sync."""
         self._encoding = connection.info.encoding
         self._prepared: dict[str, bytes] = {}
         self._names: dict[str, list[str]] = {}
@@ -95,6 +96,11 @@ class WireConnection:
     @property
     def idle(self) -> bool:
         return self.pgconn.transaction_status == _IDLE
+
+    @property
+    def failed(self) -> bool:
+        """Whether its transaction is aborted."""
+        return self.pgconn.transaction_status == pq.TransactionStatus.INERROR
 
     @property
     def busy(self) -> bool:
@@ -128,30 +134,33 @@ class WireConnection:
             if len(results) == 1 and results[0].status == _ROWS:
                 return [self._reply(results[0], statements[0])]
             return self._read(results, statements)
-        self._queuing = True
+        self._unsynced = statements
         pgconn.enter_pipeline_mode()
         expected = self._enqueue(statements, encoded)
         pgconn.pipeline_sync()
-        self._queuing = False
+        self._unsynced = ()
         results = yield from self._receive()
         pgconn.exit_pipeline_mode()
         return self._read(results, expected)
 
     def drain(self, seconds: float) -> Generator[Wait, Ready | int, None]:
-        """Discard the rest of an interrupted round trip. It stays `busy` if that takes too long.
-
-        One that was only partly queued cannot be saved: completing it could commit a part.
-        """
+        """Discard the rest of an interrupted round trip. It stays `busy` if that takes too long."""
         pgconn, deadline = self.pgconn, monotonic() + seconds
-        while self.busy and not self._queuing and monotonic() < deadline:
+        if self._unsynced and pgconn.pipeline_status:
+            if len(self._unsynced) > 1 and not self.unfinished:
+                return self.close()  # A Sync could commit those that were queued, without the rest.
+            pgconn.pipeline_sync()
+            self._unsynced = ()
+        while self.busy and monotonic() < deadline:
             if (unsent := pgconn.flush()) or pgconn.is_busy():
                 yield Wait.RW if unsent else _READABLE
                 pgconn.consume_input()
             elif (result := pgconn.get_result()) is not None and result.status in _COPYING:
-                return
+                return self.close()
             elif pgconn.pipeline_status:
                 with suppress(psycopg.OperationalError):  # More results are to come.
                     pgconn.exit_pipeline_mode()
+        return None
 
     def _encoded(self, statement: Statement) -> list[bytes | None]:
         params, encoding = statement.params, self._encoding

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 from sidecar.catalog.tables import Table
 from sidecar.database.runners import Runner
-from sidecar.database.steps import Acquire, Invoke, Lock, Steps
+from sidecar.database.steps import Acquire, Cancel, Invoke, Lock, Steps
 from sidecar.database.wire import Reply, Statement
 from sidecar.errors import Forbidden, ReplayError, SetupError, Unauthenticated
 from sidecar.pipeline.binding import Binding
@@ -218,12 +218,14 @@ class RequestState:
         self._let_go()
         failure: BaseException | None = None
         try:
-            returned = yield Invoke(function, (*args, self.ctx))
+            returned = yield Invoke(function, (*args, self.ctx), self._fail)
         except GeneratorExit:
             raise
         except BaseException as error:
             self.ended, failure = True, error
         _RUNNING.set(outer)
+        if self.ended and self.parent is None:
+            yield Cancel()  # All is about to be rolled back, so do not wait for a task's statement.
         self._holds_lock = yield Acquire(lock, _WAIT_AFTER_FAILURE if self.ended else None)
         if failure is not None:
             raise failure
@@ -315,6 +317,9 @@ class RequestState:
             raise ReplayError(f"it has no value remembered as {name!r}")
         plain, hint = memory.pop(0)
         return unpack(plain, hint, self.call.engine.classes())
+
+    def _fail(self) -> None:
+        self.ended = True
 
     def _let_go(self) -> None:
         if self._holds_lock and self._lock:

@@ -77,7 +77,10 @@ class Claimant(Call):
         return self._caller_context
 
     def claim_key(self, key: str) -> None:
-        """Put the idempotency key in the claims. Any sooner, a filter's write would give it an event."""
+        """Add the idempotency key to the claims, just before it is looked up.
+
+        Were it there from the start, a filter's write would store it, and the lookup would find that.
+        """
         self._claimed_key, self._attribution = key, None
 
 
@@ -170,7 +173,10 @@ def _request_claims(binding: Binding, body: Json, context: Json, attribution: st
 def request_context(
     state: RequestState, binding: Binding, wire: WireConnection, wrote: Collection[str], caller: Json
 ) -> tuple[Json, Json]:
-    """The event's body, and its context: what replay needs besides. `wrote` names the columns written."""
+    """The event's body, and its context: what replay needs besides. docs/format.md lists its keys.
+
+    `wrote` names the columns that the app's fields and rules gave a value.
+    """
     declaration, engine = binding.declaration, state.call.engine
     handled = binding.has_handler or bool(engine.request_filters)
     body, context = record_request(
@@ -185,7 +191,7 @@ def request_context(
     if binding.has_handler or state.ran_sql:
         context["custom"] = True
     if not binding.has_handler and binding.operation != "Delete":
-        if wrote != body.keys():
+        if wrote != body.keys():  # Usually they are equal, so only the names that are in just one are stored.
             context["wrote"] = sorted(body.keys() ^ wrote)
     elif wrote:
         context["wrote"] = sorted(wrote)

@@ -161,6 +161,9 @@ class LiveCall(Claimant):
             if isinstance(error, psycopg.Error):
                 raise translate(error, redact=self.has_secrets) from (None if self.has_secrets else error)
             raise
+        finally:
+            if self.runner.borrowed is not None:
+                self.runner.release()  # As the App does next. One signal cannot skip both.
         if self.hooks:
             yield from self._call_hooks()
         return outcome

@@ -52,7 +52,10 @@ def make_plan(
 
 
 def plan_write(state: RequestState, binding: Binding) -> tuple[Plan, Texts]:
-    """Plan a request that has no handler. Give the plan, and the values in it that came from the app."""
+    """Plan a request that has no handler.
+
+    Give the plan, and its "own" values: those from the app's fields and rules, not Sidecar's audit columns.
+    """
     operation = binding.operation
     if operation == "Delete":
         return _plan_delete(state, binding)

@@ -46,7 +46,7 @@ class Write(NamedTuple):
 
     def statement(self) -> Statement:
         binding, (shape, params), claims, _, copy = self
-        exact = binding.declaration.model is None
+        exact = binding.declaration.model is None  # No model says which Python types its row should have.
         if claims is None:
             return Statement(binding.sql(shape, copy=copy), params, False, exact)
         return Statement(binding.sql(shape, True), [*params, claims.literal()], True, exact)
@@ -143,7 +143,10 @@ def lock_row(state: RequestState, key: Any) -> Steps[Any]:
 
 
 def named_key(binding: Binding, plan: Plan) -> str | None:
-    """The key that a request named, for an event with no row, if its canonical text is plain to see."""
+    """The key to put on the event of a request that changed no row.
+
+    None unless the request gave one key column, of a type that the log is sure to spell as Python does.
+    """
     table = binding.table
     named = {column: text for column, test, text in plan.conditions if test == "eq"}
     text, kind = named.get(table.key[0]), table.columns[table.key[0]].base_type

@@ -333,8 +333,8 @@ def test_an_exception_at_any_call_leaves_all_of_a_request_or_nothing_and_no_user
                 pass
             finally:
                 sys.settrace(None)
-            if not conn.closed and conn.info.transaction_status != psycopg.pq.TransactionStatus.INERROR:
-                conn.execute(INSERT, ["mine"])
+            conn.execute(INSERT, ["mine"])
+            bookings.execute(Party(guests=["next"]), user=ANN, conn=conn)
     assert fatal > 100
     written = """SELECT DISTINCT user_auth_name, new ->> 'guest' = 'mine', rows_updated
                  FROM sidecar.crud_event e JOIN sidecar.row_change ON event_id = e.id"""
@@ -362,6 +362,42 @@ def test_a_request_that_is_cancelled_again_and_again_leaves_nothing(bookings, db
 
     asyncio.run(main())
     assert (set(guests(db)), set(logged(db, LOG))) == ({"mine"}, {("Sql", None)})
+
+
+@pytest.mark.parametrize("how", ["def is cancelled", "gathered task fails"])
+def test_a_running_statement_is_cancelled_with_its_request(bookings, db, how):
+    wait_for_ever, outcomes = "SELECT pg_advisory_xact_lock(1)", []
+
+    async def once_blocked():
+        while not select(db, "SELECT pid FROM pg_locks WHERE NOT granted"):
+            await asyncio.sleep(0.01)
+
+    def blocking(request, ctx):
+        for statement in (wait_for_ever, "SELECT"):
+            try:
+                ctx.connection.execute(statement)
+            except Exception as error:
+                outcomes.append(type(error))
+
+    async def gathering(request, ctx):
+        async def fail():
+            await once_blocked()
+            raise Boom
+
+        await asyncio.gather(asyncio.to_thread(blocking, request, ctx), fail())
+
+    async def main():
+        task = asyncio.create_task(bookings.execute_async(Party(guests=[])))
+        if how == "def is cancelled":
+            await once_blocked()
+            task.cancel()
+        with pytest.raises((Boom, asyncio.CancelledError)):
+            await task
+
+    db.execute("SELECT pg_advisory_lock(1)")
+    bookings.handler(Party)(blocking if how == "def is cancelled" else gathering)
+    asyncio.run(main())
+    assert outcomes == [psycopg.errors.QueryCanceled, sc.SetupError]
 
 
 UNDER_GEVENT = """

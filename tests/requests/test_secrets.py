@@ -3,6 +3,7 @@
 import dataclasses
 import traceback
 from collections import deque
+from collections.abc import Iterable
 from typing import Annotated, Any, Generic, NamedTuple, NewType, TypeVar
 
 import pytest
@@ -309,3 +310,19 @@ def test_a_secret_in_a_private_attribute_is_masked_after_requests_without_one(ma
     for word in ("", "", SECRET):
         app.execute(CreateVisit(n=1, word=word))
     assert logged(db, "request_body")[-1] == {"n": 1, "word": "[masked]"}
+
+
+@pytest.mark.parametrize("fields", [{"names": ["a"]}, {"doc": ["a"]}, {"counts": {"a": 1, "b": 2}}])
+def test_a_secret_is_never_written_as_asterisks(make_app, db, fields):
+    class Vault(sc.Model):
+        id: int
+
+    class Put(sc.Create[Vault]):
+        names: Iterable[SecretStr] | None = None
+        doc: Iterable[SecretStr] | None = None
+        counts: dict[SecretStr, int] | None = None
+
+    app = make_app("CREATE TABLE vault (id serial PRIMARY KEY, names text[], doc jsonb, counts jsonb)", Put)
+    with pytest.raises(sc.InvalidRequest, match=f"{next(iter(fields))}.*secret"):
+        app.execute(Put(**fields))
+    assert db.execute("SELECT FROM vault").fetchall() == []
