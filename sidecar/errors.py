@@ -1,5 +1,8 @@
 """Every error that Sidecar raises on purpose."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
+
 
 class SidecarError(Exception):
     """The base of all Sidecar errors. The message says what failed and what to do."""
@@ -50,3 +53,6 @@ class OutcomeUnknown(SidecarError):
 
 class ReplayError(SidecarError):
     """A replay stopped, and nothing was applied."""
+
+    refusals: Mapping[int, str] = MappingProxyType({})
+    """Why today's code refuses each event, by id. A dry run lists them all, and a replay stops at the first."""

@@ -1,8 +1,8 @@
 """verify, replay and revert."""
 
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,23 @@ from typing import Any
 import click
 
 from sidecar.commands.exits import DIFFERENCES, FINE
-from sidecar.commands.options import command, format_option, key_argument, user_option, yes_option
-from sidecar.commands.parameters import DSN, EVENT, POINT
+from sidecar.commands.options import (
+    EVENT,
+    POINT,
+    command,
+    format_option,
+    key_argument,
+    user_option,
+    yes_option,
+)
+from sidecar.commands.output import write_lines
 from sidecar.commands.reports import write_report
-from sidecar.commands.target import Target
+from sidecar.commands.target import DSN, Target
 from sidecar.commands.terminal import confirm, counted, progress_bar, say
+from sidecar.errors import ReplayError
+from sidecar.rendering import printable
+from sidecar.replay.operations import holds_tracked_rows
 from sidecar.replay.report import Report
-from sidecar.replay.restoring import holds_tracked_rows
 from sidecar.requests.rules import User
 
 dry_run_option = click.option(
@@ -38,7 +48,7 @@ def verify(target: Target, tables: Sequence[str], replay: bool, format: str, **o
 
     It finds writes that bypassed the log, disabled triggers, drift and broken seals, and then exits with 1.
     """
-    with progress_bar() as progress:
+    with _listing_refusals(), progress_bar() as progress:
         report = target.app.verify(
             *tables, replay=replay, progress=progress, connection=target.connection, **options
         )
@@ -46,14 +56,14 @@ def verify(target: Target, tables: Sequence[str], replay: bool, format: str, **o
     if not tables:
         target.mention_others()
     if report.ok:
-        say(f"OK: the tables agree with the log ({_extent(report)}).")
+        say(f"OK: the tables agree with the log ({_extent(report)}).{_routes(report)}")
         return FINE
     found = [
         *([counted(len(report.differences), "row differs", "rows differ")] if report.differences else []),
         *([counted(len(report.problems), "problem")] if report.problems else []),
         *([f"{counted(len(report.uncompared), 'table')} NOT compared"] if report.uncompared else []),
     ]
-    say(f"FAILED: {' and '.join(found)} ({_extent(report)}).")
+    say(f"FAILED: {' and '.join(found)} ({_extent(report)}).{_routes(report)}")
     if report.differences and not report.problems and not replay:
         say("`sidecar replay` puts the rows right; `sidecar baseline TABLE` accepts them as they are.")
     return DIFFERENCES
@@ -61,14 +71,18 @@ def verify(target: Target, tables: Sequence[str], replay: bool, format: str, **o
 
 @command(
     "sidecar replay --dry-run --app shop.main:app   # what would today's code have done?",
-    "sidecar replay booking --requests-only         # undo a DELETE made in psql",
+    "sidecar replay --since 2024-03-01 --new-keys   # mend a bug from its first day",
+    "sidecar replay booking --requests-only         # undo all that was done in psql",
     "sidecar replay booking 2 --until 41            # put one row back as it was",
     "sidecar replay --into postgresql:///copy       # rebuild elsewhere",
 )
 @click.argument("table", required=False)
 @key_argument()
-@click.option("--until", type=POINT, help="Stop after this event or time, and set later ones aside.")
-@click.option("--requests-only", is_flag=True, help="Set aside the writes made by plain SQL, undoing them.")
+@click.option("--until", type=POINT, help="Stop after this event or time, and undo later ones.")
+@click.option("--since", type=POINT, help="Run requests from this event or time on. Earlier ones stand.")
+@click.option("--keep", type=EVENT, multiple=True, help="Let this event stand as recorded. Repeatable.")
+@click.option("--new-keys", is_flag=True, help="Let today's code insert rows that the record lacks.")
+@click.option("--requests-only", is_flag=True, help="Leave out all writes made by plain SQL, undoing them.")
 @click.option("--images", is_flag=True, help="Use the recorded rows alone, and run no code.")
 @click.option("--into", type=DSN, help="Build in this database, which has the empty tables.")
 @click.option(
@@ -94,7 +108,7 @@ def replay(
         target.leave_demo()
 
     def attempt(*, dry_run: bool) -> Report:
-        with progress_bar() as progress:
+        with _listing_refusals(), progress_bar() as progress:
             return target.app.replay(
                 table, key, dry_run=dry_run, progress=progress, connection=target.connection, **options
             )
@@ -103,12 +117,15 @@ def replay(
     if into and not dry_run and not holds_tracked_rows(into):  # There is nothing to lose, or to ask.
         report = attempt(dry_run=False)
         write_report(report, format, fills=True)
-        say(f"Rebuilt in the other database ({_extent(report)}).")
+        say(f"Rebuilt in the other database ({_extent(report)}).{_routes(report)}")
         return FINE if report.ok else DIFFERENCES
     if table is None:
         target.mention_others()
+    chooses = bool(options["since"] is not None or options["keep"] or options["new_keys"])
     fills = bool(into or options["source"])
-    return _change_rows(attempt, dry_run=dry_run, yes=yes, format=format, fills=fills, elsewhere=bool(into))
+    return _change_rows(
+        attempt, dry_run=dry_run, yes=yes, format=format, fills=fills, elsewhere=bool(into), chooses=chooses
+    )
 
 
 @command("sidecar revert 42", "sidecar revert 42 --transaction --dry-run")
@@ -136,12 +153,15 @@ def _change_rows(
     format: str,
     fills: bool = False,
     elsewhere: bool = False,
+    chooses: bool = False,
 ) -> int:
-    """`fills` is for loading a log into a database, which is work to do even if it has no rows."""
+    """`fills` is for loading a log into a database, and `chooses` for storing a choice. Both are work to do
+    even if no row differs.
+    """
     plan = None
     if dry_run or not yes:
         plan = attempt(dry_run=True)
-        if dry_run or not (plan.differences or fills):
+        if dry_run or not (plan.differences or fills or chooses):
             write_report(plan, format, is_plan=True, fills=fills)
             say(_plan_summary(plan))
             return FINE if plan.ok else DIFFERENCES
@@ -149,7 +169,8 @@ def _change_rows(
         with redirect_stdout(sys.stderr if format == "json" else sys.stdout):
             write_report(plan, "table", is_plan=True, fills=fills)
         rows = counted(len(plan.differences), "row") + " in the other database" * elsewhere
-        confirm(f"Change {rows}?", elsewhere and not plan.differences)
+        question = "Store these choices for later replays?" if chooses and not plan.differences else None
+        confirm(question or f"Change {rows}?", elsewhere and not plan.differences)
     done = attempt(dry_run=False)
     as_shown = plan is not None and _digest(plan) == _digest(done)
     if plan is not None and not as_shown:
@@ -158,6 +179,25 @@ def _change_rows(
         write_report(done, format, fills=fills)
     say(_outcome(done))
     return FINE if done.ok else DIFFERENCES
+
+
+@contextmanager
+def _listing_refusals() -> Iterator[None]:
+    """The error's own message stops after a page of them."""
+    try:
+        yield
+    except ReplayError as error:
+        if len(error.refusals) > str(error).count("cannot be replayed"):
+            write_lines(printable(f"event {event}: {cause}") for event, cause in error.refusals.items())
+        raise
+
+
+def _routes(report: Report) -> str:
+    """How much of the log went through today's code, so that "OK" cannot hide that none did."""
+    if not (report.agreed or report.ran or report.stood):
+        return ""
+    reasons = "; ".join(f"{counted(count, 'request')}: {reason}" for reason, count in report.reasons.items())
+    return f" Events: {report.agreed:,} agreed, {report.ran:,} ran, {report.stood:,} stood{f' ({reasons})' if reasons else ''}."
 
 
 def _digest(report: Report) -> int:
@@ -170,17 +210,18 @@ def _plan_summary(plan: Report) -> str:
         others = f" Of the other tables, {counted(len(plan.differences), 'row')} would change."
         return f"Dry run: {', '.join(plan.uncompared)} NOT compared.{others if plan.differences else ''}"
     if not plan.differences:
-        return f"Nothing to change ({_extent(plan)})."
-    return f"Dry run: {counted(len(plan.differences), 'row')} would change ({_extent(plan)})."
+        return f"Nothing to change ({_extent(plan)}).{_routes(plan)}"
+    return f"Dry run: {counted(len(plan.differences), 'row')} would change ({_extent(plan)}).{_routes(plan)}"
 
 
 def _outcome(done: Report) -> str:
     if not done.differences:
-        return f"Nothing to change ({_extent(done)})."
+        recorded = "" if done.event_id is None else f" The replay is recorded as event {done.event_id}."
+        return f"Nothing to change ({_extent(done)}).{recorded}{_routes(done)}"
     if not done.applied:
         return "Nothing was changed."
     recorded = "" if done.event_id is None else f", recorded as event {done.event_id}"
-    return f"Changed {counted(len(done.differences), 'row')}{recorded}."
+    return f"Changed {counted(len(done.differences), 'row')}{recorded}.{_routes(done)}"
 
 
 def _extent(report: Report) -> str:

@@ -6,8 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from sidecar.commands.cells import shortened
-from sidecar.commands.output import Paint, json_array, json_line, wrapped, write_lines
+from sidecar.commands.output import Paint, json_array, json_line, shortened, wrapped, write_lines
 from sidecar.commands.terminal import counted
 from sidecar.replay.report import Difference, Report
 
@@ -43,6 +42,7 @@ def _json_lines(report: Report) -> Iterator[str]:
         "event_id": report.event_id,
         "events": report.events,
         "rows": report.rows,
+        **{name: getattr(report, name) for name in ("agreed", "ran", "stood", "reasons")},
         "problems": report.problems,
         "notes": report.notes,
         "unlogged": [{"model": model, "model_id": key} for model, key in report.unlogged],

@@ -13,7 +13,7 @@ from sidecar.commands.target import Target
 from sidecar.commands.terminal import confirm, counted, progress_bar, say
 from sidecar.errors import SetupError
 from sidecar.log.reading import read_event
-from sidecar.replay.drifted import compare_unchanged
+from sidecar.replay.comparison import compare_unchanged
 from sidecar.replay.report import Report
 from sidecar.requests.rules import User
 from sidecar.schema import tracking

@@ -1,1 +1,1 @@
-"""Building rows from the log, comparing them with the live rows, and applying the difference."""
+"""Verify, replay and revert. `operations.py` is the way in, and docs/replay.md explains the three routes."""

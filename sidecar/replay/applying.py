@@ -4,6 +4,7 @@ The tables must be locked. One statement lets foreign keys be circular, since th
 """
 
 import json
+import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,14 +15,15 @@ import psycopg
 
 from sidecar.catalog.sequences import advance_sequences
 from sidecar.catalog.tables import Table, quote
+from sidecar.database.cursors import streamed
 from sidecar.database.pool import BORROWED
 from sidecar.database.runners import SyncRunner
 from sidecar.database.sessions import Connection, Progress, run
-from sidecar.errors import ReplayError, SetupError
-from sidecar.replay.findings import Findings, differs, loose_places
+from sidecar.database.sql_ascii import copy_into
+from sidecar.errors import Forbidden, ReplayError
+from sidecar.replay.comparison import Findings, differs, uncompared_positions
 from sidecar.replay.report import Report
-from sidecar.replay.scopes import names_in_full, streamed
-from sidecar.replay.staging import image_type, same_key, typed_images
+from sidecar.replay.scope import image_type, names_in_full, require_statistics, same_key, written_columns
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
@@ -36,7 +38,8 @@ class Applier:
     restoring: bool = False
     """The tables are being filled from a log that already accounts for their rows."""
 
-    def apply(self, event_type: str, context: Mapping[str, Any] | None) -> None:
+    def apply(self, event_type: str, context: Mapping[str, Any] | None, *, always: bool = False) -> None:
+        """`always` records the event even if no row changes, for the sake of its context."""
         connection, findings = self.connection, self.findings
         self.report.applied = True
         self._on_cascade = (
@@ -44,7 +47,7 @@ class Applier:
             if event_type == "Revert"
             else "Take in their table too, or deal with them first."
         )
-        if not findings.differences and not findings.unrecorded:
+        if not findings.differences and not findings.unrecorded and not always:
             return
         tables = self._load()
         self.progress("Writing rows", 0, None)
@@ -56,7 +59,7 @@ class Applier:
         token = run(connection, "SELECT nextval('sidecar.event_token')").fetchall()[0][0]
         layouts = json.dumps({id: table.layout_id for id, table in findings.tables.items()})
         rows, table_id, key = run(connection, SQL["record"], token, layouts, self.restoring).fetchall()[0]
-        if rows:
+        if rows or always:
             added = run(
                 connection,
                 SQL["add_event"],
@@ -70,12 +73,6 @@ class Applier:
             self.report.event_id = added.fetchall()[0][0]
         self.progress("Writing rows", len(findings.differences), len(findings.differences))
 
-    def advance_sequences(self, tables: Collection[Table], *, past_deleted: bool) -> None:
-        """A key that a deleted row had is not given out again, if `past_deleted`."""
-        for table in tables:
-            deleted = SQL["deleted_images"].format(layout=table.layout_id) if past_deleted else None
-            SyncRunner(self.connection).run(advance_sequences(BORROWED, table.sql_name, deleted))
-
     def _load(self) -> list[Table]:
         """Returns the tables that have rows to be written."""
         findings, touched = self.findings, set()
@@ -84,7 +81,7 @@ class Applier:
             ((row, True) for row in findings.differences.raw()),
             ((row, False) for row in findings.unrecorded.raw()),
         )
-        with self.connection.cursor().copy("COPY pg_temp.sidecar_wanted FROM STDIN") as copy:
+        with copy_into(self.connection, "pg_temp.sidecar_wanted") as copy:
             for (table, key, built, folded, live, _), write in rows:
                 copy.write_row(
                     (table, key, built, None if folded == built else folded, folded == built, live, write)
@@ -101,15 +98,14 @@ class Applier:
             f"CASE WHEN w.live IS NULL THEN {self._without_live(table, name)} ELSE t.{quote(name)} END"
             if name in kept
             else f"(w.r).{quote(name)}"
-            for name in _written_columns(table)
+            for name in written_columns(table)
         ]
-        source = f"pg_temp.sidecar_wanted WHERE table_id = {table.id} AND write"
         run(
             self.connection,
             SQL["stage"].format(
                 id=table.id,
                 cells=", ".join(f"{cell} AS c{n}" for n, cell in enumerate(cells)),
-                wanted=typed_images(image_type(self.connection, table), source, "coalesce(built, live)"),
+                image_type=image_type(self.connection, table),
                 table=table.sql_name,
                 same_key=same_key(table, "(w.r)"),
             ),
@@ -144,8 +140,8 @@ class Applier:
             try:
                 with self.connection.transaction():
                     return self._write(tables, reinserted)
-            except psycopg.errors.UniqueViolation as error:
-                # Rows that trade unique values can only do so by all leaving first.
+            except (psycopg.errors.UniqueViolation, psycopg.errors.ExclusionViolation) as error:
+                # Rows that trade unique values, or ranges, can only do so by all leaving first.
                 found = run(
                     self.connection, SQL["root"], error.diag.schema_name, error.diag.table_name
                 ).fetchall()
@@ -159,8 +155,7 @@ class Applier:
 
     def _write(self, tables: list[Table], reinserted: Collection[int]) -> None:
         connection, oids = self.connection, [table.oid for table in tables]
-        if run(connection, "SHOW track_counts").fetchall()[0][0] != "on":
-            raise SetupError("Replay needs track_counts = on, to see whether a change cascades.")
+        require_statistics(connection)
         before = dict(run(connection, SQL["row_writes"]).fetchall())
         steps = ", ".join(_steps(table, table.id in reinserted) for table in tables)
         written = " UNION ALL ".join(
@@ -187,8 +182,8 @@ class Applier:
                 )
 
     def _refused(self, error: psycopg.Error) -> ReplayError:
-        discreet = any(table.masked for table in self.findings.tables.values())
-        detail = "" if discreet or not error.diag.message_detail else f" {error.diag.message_detail}"
+        has_secrets = any(table.masked for table in self.findings.tables.values())
+        detail = "" if has_secrets or not error.diag.message_detail else f" {error.diag.message_detail}"
         hint = " Deal with the other table first." if error.sqlstate in ("23503", "23001") else ""
         for table in self.findings.tables.values() if error.sqlstate == "23502" else ():
             if error.diag.column_name in table.masked:
@@ -198,23 +193,19 @@ class Applier:
         )
 
     def _check(self, tables: Mapping[int, Table]) -> None:
-        for page in streamed(self.connection, SQL["surprises"]):
-            for table_id, key, built, written in page:
+        with streamed(self.connection, SQL["surprises"]) as rows:
+            for table_id, key, built, written in rows:
                 table = tables[table_id]
-                generated = {table.places[name] for name in table.stored if table.columns[name].generated}
-                if differs(built, written, loose_places(table, with_masked=False) | generated):
+                generated = {table.positions[name] for name in table.stored if table.columns[name].generated}
+                if differs(built, written, uncompared_positions(table, with_masked=False) | generated):
                     raise ReplayError(
                         f"{table.name} {key} could not be written as the log has it: "
                         f"{built} became {written}. Nothing was changed."
                     )
 
 
-def _written_columns(table: Table) -> list[str]:
-    return [name for name in table.stored if not table.columns[name].generated]
-
-
 def _steps(table: Table, reinsert: bool) -> str:
-    columns = _written_columns(table)
+    columns = written_columns(table)
     settable = [(n, name) for n, name in enumerate(columns) if table.columns[name].writable]
     in_place = "false" if reinsert or not settable else "true"
     fallback = settable or [(0, columns[0])]
@@ -230,3 +221,41 @@ def _steps(table: Table, reinsert: bool) -> str:
         key=table.key_sql,
         image=table.image_sql,
     )
+
+
+def pass_used_keys(connection: Connection, tables: Collection[Table], *, restoring: bool) -> list[str]:
+    """Moves each sequence past the values that it has given these tables, and notes where that is not known.
+
+    When `restoring`, that takes in the rows which only the log has, and numbers that are part of some text.
+    """
+    notes = []
+    for table in tables:
+        images = SQL["logged_images"].format(layout=table.layout_id) if restoring else None
+        SyncRunner(connection).run(advance_sequences(BORROWED, table.sql_name, images))
+        for name, sequence, *samples in _numbered_texts(connection, table) if restoring else ():
+            runs = [[int(digits) for digits in re.findall(r"[0-9]+", sample or "")] for sample in samples]
+            if (7, 8) not in (pairs := list(zip(*runs, strict=False))):
+                notes.append(f"Check that sequence {sequence} is past the values in {table.name}.{name}.")
+                continue
+            query = SQL["highest_number"].format(layout=table.layout_id)
+            found = run(connection, query, table.positions[name] + 1, pairs.index((7, 8)) + 1).fetchall()
+            move_sequences(connection, {sequence: found[0][0]})
+    return notes
+
+
+def _numbered_texts(connection: Connection, table: Table) -> Iterator[tuple[str, str, str, str]]:
+    """Each text column whose default draws on a sequence, with what it gives for the numbers 7 and 8."""
+    for name, column in table.columns.items():
+        call = re.search(r"nextval\('((?:[^']|'')+)'::regclass\)", column.default or "")
+        if call and column.category == "S" and name not in table.masked:
+            samples = [f"({(column.default or '').replace(call[0], f'{n}::bigint')})::text" for n in (7, 8)]
+            seven, eight = run(connection, f"SELECT {', '.join(samples)}").fetchall()[0]
+            yield name, call[1].replace("''", "'"), seven, eight
+
+
+def move_sequences(connection: Connection, values: Mapping[str, int | None]) -> None:
+    """Sets each of these sequences that exists and is behind."""
+    for name, value, allowed in run(connection, SQL["sequences_behind"], json.dumps(values)).fetchall():
+        if not allowed:
+            raise Forbidden(f"Sequence {name} must move past {value}, and this role may not update it.")
+        run(connection, "SELECT pg_catalog.setval($1::regclass, $2::bigint)", name, value)

@@ -7,7 +7,9 @@ CREATE TEMP TABLE sidecar_written (table_id integer, key text COLLATE "C", image
 -- name: stage
 CREATE TEMP TABLE sidecar_stage_{id} ON COMMIT DROP AS
 SELECT w.built IS NOT NULL AS stays, t.tableoid AS part, t.ctid AS place, {cells}
-FROM {wanted} LEFT JOIN {table} t ON w.live IS NOT NULL AND {same_key};
+FROM (SELECT *, coalesce(built, live)::{image_type} AS r FROM pg_temp.sidecar_wanted
+      WHERE table_id = {id} AND write OFFSET 0) w  -- OFFSET keeps the cast to one a row.
+LEFT JOIN {table} t ON w.live IS NOT NULL AND {same_key};
 ANALYZE pg_temp.sidecar_stage_{id} (stays, place);
 
 -- name: steps
@@ -72,5 +74,17 @@ FROM recorded;
 -- name: add_event
 SELECT sidecar.add_event($1::bigint, $2::text, $3::integer, $4::text, $5::bigint, $6::json);
 
--- name: deleted_images
-SELECT old AS image FROM sidecar.change WHERE layout_id = {layout} AND (new IS NULL OR old_key IS NOT NULL)
+-- name: logged_images
+SELECT new AS image FROM sidecar.change WHERE layout_id = {layout} AND new IS NOT NULL AND (old IS NULL OR old_key IS NOT NULL);
+
+-- name: highest_number
+-- The highest that run of digits $2 has been in cell $1.
+SELECT max(number[1]::numeric)::text
+FROM sidecar.change, regexp_matches((sidecar.image_cells(new))[$1::integer], '[0-9]+', 'g') WITH ORDINALITY found (number, n)
+WHERE layout_id = {layout} AND n = $2::integer;
+
+-- name: sequences_behind
+SELECT key, value, has_sequence_privilege(seqrelid, 'UPDATE')
+FROM json_each_text($1::json) JOIN pg_sequence ON seqrelid = to_regclass(key)
+WHERE value::numeric BETWEEN seqmin AND seqmax AND sign(seqincrement::numeric) = sign(value::numeric - coalesce(
+    CASE WHEN has_sequence_privilege(seqrelid, 'SELECT, USAGE') THEN pg_sequence_last_value(seqrelid) END, seqstart - seqincrement));

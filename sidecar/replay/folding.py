@@ -1,27 +1,25 @@
-"""Folds events into rows. Only the rows that depart from the record are kept, as `State`s."""
+"""The rows that a replay builds, event by event.
 
-from collections import defaultdict, deque
-from collections.abc import Callable, Collection, Mapping
-from typing import Protocol
+Each row has two versions: as *built*, by today's code and the replay's choices, and as *folded* from the
+images alone. Only the rows in which those differ are kept, so memory does not grow with the log.
+"""
+
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterator, Mapping
 
 from sidecar.catalog.images import join_image, split_image
-from sidecar.replay import chains
-from sidecar.replay.asides import Asides
-from sidecar.replay.records import Change, Record
-from sidecar.replay.scopes import Scope
+from sidecar.replay.choices import Exclusions
+from sidecar.replay.comparison import Survey
+from sidecar.replay.records import Change, Record, Turn, Version, first_versions, in_order
+from sidecar.replay.scope import Scope
 from sidecar.replay.spill import Row, State, States
-from sidecar.replay.survey import Survey
 
 Outcome = Callable[[Change, str | None], str | None]
 """Given a recorded change and the row as built so far, the row after it."""
-Mend = Callable[[Row, str | None, str | None], str | None]
-"""Given a row as built before and after an event's changes, it has the last word."""
+Watcher = Callable[[Row, str | None, str | None, int | None], None]
+"""Told a row as built and as folded, and the replay that excludes its latest change, if any."""
 _Pair = tuple[str | None, str | None]
 """A row as built, and as folded."""
-
-
-class Watcher(Protocol):
-    def saw(self, row: Row, built: str | None, folded: str | None, held_by: int | None) -> None: ...
 
 
 def from_images(change: Change, before: str | None) -> str | None:
@@ -43,66 +41,44 @@ def as_recorded(change: Change, before: str | None) -> str | None:
 
 
 class Folder:
-    def __init__(self, scope: Scope, survey: Survey, states: States, asides: Asides) -> None:
-        self.states, self.asides = states, asides
+    def __init__(self, scope: Scope, survey: Survey, states: States, exclusions: Exclusions) -> None:
+        self.states, self.exclusions = states, exclusions
         self.watcher: Watcher | None = None
         self._tables, self._survey, self._sharing_tables = scope.every_table, survey, scope.sharing_keys
-        self._crowds: dict[Row, list[_Pair]] = {}
+        self._duplicates: dict[Row, list[_Pair]] = {}
         """The rows that share a key with the one that its state stands for."""
 
     @property
     def idle(self) -> bool:
         """Whether an event that agrees with its record leaves nothing to be done."""
-        return not (self.states or self.asides or self.watcher)
+        return not (self.states or self.exclusions or self.watcher)
 
-    def is_aside(self, record: Record) -> bool:
-        """For all of its rows."""
-        rows = [row for change in record.changes for row in (change.source, change.target)]
-        return bool(rows) and all(self.asides.holding(row, record.id, record.type) for row in rows)
+    def built(self, row: Row, otherwise: str | None) -> str | None:
+        """The row as built so far. `otherwise` is its recorded image."""
+        state = self.states.get(row)
+        return state.built if state else otherwise
 
-    def fold(
-        self, record: Record, outcome: Outcome | None, mend: Mend | None = None, *, follow: bool = False
-    ) -> None:
+    def fold(self, record: Record, outcome: Outcome | None, *, follow: bool = False) -> None:
         """With no `outcome`, the built rows stay as they are. `follow` keeps a state for each of its rows."""
-        for part in chains.split_at_truncates(record.changes):
+        for part in _split_at_truncates(record.changes):
             if isinstance(part, int):
                 self._empty(record, part)
                 continue
-            found = [
-                self._outcomes(record, group, outcome) for group in (chains.groups(part) if part else ())
-            ]
-            # `mend` may give up on the event, so nothing is settled until it has seen every row.
-            settled = [
-                (
-                    row,
-                    before,
-                    before if outcome is None else mend(row, before, built) if mend else built,
-                    folded,
-                )
-                for outcomes in found
-                for row, (before, built, folded) in outcomes.items()
-            ]
-            for row, before, built, folded in settled:
-                self._settle(record, row, before, built, folded, follow)
+            # `outcome` may give up on the event, so nothing is settled until it has seen every row.
+            for found in [self._outcomes(record, group, outcome) for group in _groups(part)]:
+                for row, (before, built, folded) in found.items():
+                    self._settle(record, row, before, before if outcome is None else built, folded, follow)
 
-    def refold(
-        self,
-        at: Record,
-        record: Record,
-        rows: Collection[Row] | None,
-        outcome: Outcome,
-        mend: Mend | None = None,
-    ) -> None:
-        """Runs `record` again at a later event, for these of its rows. They must have states."""
-        changes = [change for change in record.changes if change.key is not None]
-        settled = [
-            (row, before, mend(row, before, built) if mend else built)
-            for group in (chains.groups(changes) if changes else ())
-            for row, (before, built, _) in self._outcomes(at, group, outcome, again=True).items()
-            if rows is None or row in rows
-        ]
-        for row, before, built in settled:
-            self.put(at, row, before, built)
+    def take(self, turn: Turn, outcome: Outcome) -> None:
+        """Folds an event in its turn. Out of it, only the built rows change, and they must have states."""
+        if not turn.again:
+            return self.fold(turn.record, outcome)
+        changes = [change for change in turn.record.changes if change.key is not None]
+        for found in [self._outcomes(turn.at, group, outcome, again=True) for group in _groups(changes)]:
+            for row, (before, built, _) in found.items():
+                if turn.rows is None or row in turn.rows:
+                    self.put(turn.at, row, before, built)
+        return None
 
     def put(self, record: Record, row: Row, before: str | None, built: str | None) -> None:
         """Changes a built row where the record has no change. `before` is the row, unless it is followed."""
@@ -118,11 +94,11 @@ class Folder:
             first = [] if changes[0].old is None else [(changes[0].source, changes[0].old)]
         else:
             known = {row: state.folded is not None for row, state in rows.items() if state and not again}
-            first = chains.first_versions(changes, known.get)
-            changes = list(chains.in_order(changes, first))
+            first = first_versions(changes, known.get)
+            changes = list(in_order(changes, first))
         before = {row: state.built if state else None for row, state in rows.items()}
-        sharing = {} if again or record.type == "Replay" else self._sharers(rows)
-        carried: dict[chains.Version, deque[_Pair]] = defaultdict(deque)
+        sharing = {} if again or record.type == "Replay" else self._sharing_key(rows)
+        carried: dict[Version, deque[_Pair]] = defaultdict(deque)
         started: set[Row] = set()
         for row, image in first:
             state = rows[row]
@@ -146,7 +122,7 @@ class Folder:
             after[row] += pairs
         for row in sharing:
             if len(after[row]) > 1:
-                self._crowds[row] = after[row][:-1]
+                self._duplicates[row] = after[row][:-1]
         return {row: (before[row], *(pairs[-1] if pairs else (None, None))) for row, pairs in after.items()}
 
     def _built(
@@ -154,23 +130,24 @@ class Folder:
     ) -> str | None:
         if change.target in self._survey.unlogged:
             return change.new
-        if outcome is None or self.asides.holding(change.target, record.id, record.type):
+        if outcome is None or self.exclusions.excluding(change.target, record.id, record.type):
             return from_images(change, built)
-        if change.old_key is not None and self.asides.holding(change.source, record.id, record.type):
+        if change.old_key is not None and self.exclusions.excluding(change.source, record.id, record.type):
             built = folded  # Only its earlier key was rewound.
         return outcome(change, built)
 
-    def _sharers(self, rows: Mapping[Row, State | None]) -> dict[Row, list[_Pair]]:
+    def _sharing_key(self, rows: Mapping[Row, State | None]) -> dict[Row, list[_Pair]]:
         """The rows now under each key that several can have at once."""
         return {
-            row: self._crowds.pop(row, []) + ([] if state.folded is None else [(state.built, state.folded)])
+            row: self._duplicates.pop(row, [])
+            + ([] if state.folded is None else [(state.built, state.folded)])
             for row, state in rows.items()
             if state and row[0] in self._sharing_tables
         }
 
     def shared_keys(self) -> set[Row]:
         """Those that several rows still have. A deferred constraint has been checked by now."""
-        return {row for row in self._crowds if not self._tables[row[0]].unique_key}
+        return {row for row in self._duplicates if not self._tables[row[0]].unique_key}
 
     def _settle(
         self,
@@ -181,13 +158,13 @@ class Folder:
         folded: str | None,
         follow: bool = False,
     ) -> None:
-        held_by = self.asides.holding(row, record.id, record.type) if self.asides else None
+        excluded_by = self.exclusions.excluding(row, record.id, record.type) if self.exclusions else None
         if row in self._survey.unlogged:
-            built, held_by = folded, None
-        elif held_by:
+            built, excluded_by = folded, None
+        elif excluded_by:
             built = before
         if self.watcher:
-            self.watcher.saw(row, built, folded, held_by)
+            self.watcher(row, built, folded, excluded_by)
         state = self.states.get(row)
         follow = follow or bool(state and state.broken)
         if built == folded and not follow:
@@ -199,13 +176,40 @@ class Folder:
 
     def _empty(self, record: Record, table: int) -> None:
         """The rows that the TRUNCATE saw were recorded one by one, so only followed rows can remain."""
-        self._crowds = {row: pairs for row, pairs in self._crowds.items() if row[0] != table}
+        self._duplicates = {row: pairs for row, pairs in self._duplicates.items() if row[0] != table}
         for key, state in self.states.of_table(table):
             if state.built is not None or state.folded is not None:
                 self._settle(record, (table, key), state.built, None, None)
 
 
-def _take(carried: Mapping[chains.Version, deque[_Pair]], row: Row, image: str) -> _Pair:
+def _take(carried: Mapping[Version, deque[_Pair]], row: Row, image: str) -> _Pair:
     exact = carried.get((row, image))
     versions = exact or next((found for (of, _), found in carried.items() if of == row and found), None)
     return versions.popleft() if versions else (image, image)
+
+
+def _split_at_truncates(changes: list[Change]) -> Iterator[list[Change] | int]:
+    """Runs of changes, and between them the id of each table that was emptied."""
+    start = 0
+    for position, change in enumerate(changes):
+        if change.key is None:
+            yield changes[start:position]
+            yield change.table
+            start = position + 1
+    yield changes[start:]
+
+
+def _groups(changes: list[Change]) -> Iterator[list[Change]]:
+    """Each change that is alone on its row, then all the others together."""
+    if len(changes) == 1:
+        yield changes
+        return
+    uses = Counter(row for change in changes for row in {change.source, change.target})
+    shared = []
+    for change in changes:
+        if uses[change.source] == uses[change.target] == 1:
+            yield [change]
+        else:
+            shared.append(change)
+    if shared:
+        yield shared

@@ -1,15 +1,17 @@
-"""Masked values are not in the log, so a rebuilt row can only keep those of the live row with its key."""
+"""Masked and ignored columns. The log lacks their values, so a rebuilt row keeps those of the live row."""
 
 from collections.abc import Collection, Iterable, Iterator
 from itertools import groupby, islice
+from typing import Any
 
 from sidecar.catalog.images import MASKED, split_image
 from sidecar.catalog.tables import Table
+from sidecar.database.cursors import pages, streamed
 from sidecar.database.sessions import Connection
 from sidecar.errors import ReplayError
-from sidecar.replay.asides import Aside
-from sidecar.replay.findings import Findings
-from sidecar.replay.scopes import live_images, streamed
+from sidecar.replay.choices import Exclusion
+from sidecar.replay.comparison import Findings
+from sidecar.replay.scope import live_images
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
@@ -30,8 +32,9 @@ def masking_notes(
     """
     notes: list[str] = []
     for table in (table for table in findings.tables.values() if table.masked and findings.differences):
-        pages = streamed(connection, SQL["comings"], table.id, table.layout_id, list(events), after, sql)
-        moved, renewed = _trace(change for page in pages for change in page)
+        given = table.id, table.layout_id, list(events), after, sql
+        with streamed(connection, SQL["key_changes"], *given) as changes:
+            moved, renewed = _trace(changes)
         notes += islice(_notes(table, findings, renewed), _MOST_NOTES + 1)
         for table_id, key, *_ in findings.differences.raw() if moved else ():
             if table_id == table.id and key in moved:
@@ -42,19 +45,21 @@ def masking_notes(
                 )
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = ["More rows have lost masked values."]
-    return notes
+    return notes + list(_stale_notes(findings))
 
 
-def unrestored_notes(connection: Connection, findings: Findings, aside: Aside) -> list[str]:
+def unrestored_notes(connection: Connection, findings: Findings, exclusion: Exclusion) -> list[str]:
     """Names the rows that keep a masked value which an event that is set aside gave them."""
     notes: list[str] = []
     for table in (table for table in findings.tables.values() if table.masked):
-        given = table.id, table.layout_id, aside.after, aside.sql, aside.key
+        given = table.id, table.layout_id, exclusion.after, exclusion.sql, exclusion.keys
         leaving = {
             key for id, key, built, *_ in findings.differences.raw() if id == table.id and built is None
         }
-        for page in streamed(connection, SQL["masked_updates"], *given):
-            if len(notes) <= _MOST_NOTES:
+        with pages(connection, SQL["masked_updates"], *given) as updates:
+            for page in updates:
+                if len(notes) > _MOST_NOTES:
+                    break
                 staying = dict(live_images(connection, table, [key for key, *_ in page])).keys() - leaving
                 notes += [
                     f"{table.name} {key}: the masked {column} keeps its live value. Event {event} changed "
@@ -67,7 +72,17 @@ def unrestored_notes(connection: Connection, findings: Findings, aside: Aside) -
     return notes
 
 
-def _trace(changes: Iterable[tuple[int, str | None, str | None]]) -> tuple[dict[str, int], dict[str, int]]:
+def _stale_notes(findings: Findings) -> Iterator[str]:
+    for table in (table for table in findings.tables.values() if table.ignored):
+        if rows := sum(id == table.id and live is None for id, *_, live, _ in findings.differences.raw()):
+            yield (
+                f"{', '.join(f'{table.name}.{name}' for name in table.ignored)} is ignored, so in the "
+                f"{'row' if rows == 1 else f'{rows:,} rows'} put back it has the value that was last logged, "
+                "which may be stale."
+            )
+
+
+def _trace(changes: Iterable[tuple[Any, ...]]) -> tuple[dict[str, int], dict[str, int]]:
     """The keys that a surviving row has left or taken, and those that a new row has: each with its event."""
     # By today's key: the row's first key unless it is new, and the event that put it there.
     rows: dict[str, tuple[str | None, int]] = {}
@@ -91,7 +106,7 @@ def _notes(table: Table, findings: Findings, renewed: dict[str, int]) -> Iterato
         if table_id != table.id or built is None:
             continue
         cells = split_image(built)
-        lost = [name for name in table.masked if cells[table.places[name]] == MASKED]
+        lost = [name for name in table.masked if cells[table.positions[name]] == MASKED]
         if live is None and lost:
             yield (
                 f"{table.name} {key}: the masked {', '.join(lost)} is not in the log, "

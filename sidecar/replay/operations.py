@@ -1,28 +1,39 @@
-"""verify, replay and replay_event."""
+"""Verify, replay and replay_event: each opens a scope, has it built, and reports or applies the difference."""
 
-from collections.abc import Sequence
+import secrets
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from typing import Any
 
-from sidecar.database.sessions import Actor, Connection, Progress, attribute, no_progress, run
+import psycopg
+
+from sidecar.catalog.tables import read_table, read_tables
+from sidecar.catalog.version import read_version
+from sidecar.database.pool import Pool
+from sidecar.database.sessions import Actor, Connection, Progress, attribute, no_progress, run, transaction
 from sidecar.errors import InvalidRequest, NotFound, ReplayError
 from sidecar.evidence.seals import check_chain
-from sidecar.log.events import REQUEST_EVENTS, CrudEvent
-from sidecar.log.points import Point, last_event_at, missing_event
-from sidecar.replay.applying import Applier
-from sidecar.replay.asides import NOW, Aside, Asides
-from sidecar.replay.building import Build
-from sidecar.replay.chains import first_versions
-from sidecar.replay.findings import Findings
+from sidecar.log.events import REQUEST_EVENTS, CrudEvent, Point
+from sidecar.log.reading import last_event_at, missing_event
+from sidecar.log.store import EventStore
+from sidecar.log.transfer import copy_log, load_log
+from sidecar.replay.applying import Applier, move_sequences, pass_used_keys
+from sidecar.replay.build import Build
+from sidecar.replay.choices import NOW, Choices, Exclusion, Exclusions
+from sidecar.replay.comparison import Findings, Survey
 from sidecar.replay.folding import Folder
 from sidecar.replay.masks import masking_notes, unrestored_notes
-from sidecar.replay.records import Reader, Record
+from sidecar.replay.records import Reader, Record, Turn, first_versions
 from sidecar.replay.report import Report
-from sidecar.replay.rerunning import NeedsWorkspace, stopped
-from sidecar.replay.running import Code, CodeRunner
-from sidecar.replay.scopes import Scope, live_images, locked_scope
+from sidecar.replay.requests import NeedsSandbox
+from sidecar.replay.routes import Router
+from sidecar.replay.scope import Scope, live_images, locked_scope
 from sidecar.replay.spill import State, States
-from sidecar.replay.survey import Survey
+from sidecar.replay.triggers import Routines
+from sidecar.replay.workspace import Code, Workspace
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
@@ -34,13 +45,15 @@ def verify(
     code: Code | None,
     anchor: str | None,
     progress: Progress,
+    other_tables: bool = False,
 ) -> Report:
     with locked_scope(connection, names, writing=False, read_only=code is None) as scope:
         _, report = Build(connection, scope, progress).run(with_masked=True)
         if code is not None:
-            _, by_code = Build(connection, scope, progress, code).run()
+            choices = Choices(_permission(other_tables)).read_earlier(connection, scope.layouts)
+            _, by_code = Build(connection, scope, progress, code, choices).run()
             # A write that bypassed the log is a finding even if today's code happens to agree with it.
-            report = by_code if by_code.differences or not report.differences else report
+            by_code.differences, report = by_code.differences or report.differences, by_code
         report.uncompared = scope.uncompared
         report.problems += check_chain(connection, anchor=anchor, progress=progress)
         if _is_restoring(connection):
@@ -52,10 +65,16 @@ def verify(
 
 @dataclass(frozen=True, kw_only=True)
 class Replay:
+    """The arguments of `App.replay`."""
+
     table: str | None
     key: Any
     code: Code | None
     until: Point | None
+    since: Point | None
+    keep: Sequence[int]
+    new_keys: bool
+    other_tables: bool
     requests_only: bool
     dry_run: bool
     user: Actor | None
@@ -64,43 +83,53 @@ class Replay:
     def run(self, connection: Connection) -> Report:
         names = None if self.table is None else [self.table]
         with locked_scope(connection, names, self.key, writing=not self.dry_run) as scope:
+            restoring, tables, notes = _is_restoring(connection), scope.tables.values(), []
             if not self.dry_run:
-                refuse_drift(scope)
-            aside = self._aside(connection, scope)
-            findings, report = Build(connection, scope, self.progress, self.code, aside).run()
-            report.uncompared = scope.uncompared
-            if _is_restoring(connection):  # The rows that it brings count, as well as those that are there.
-                report.rows += sum(live is None for *_, live, _ in findings.differences.raw())
-            report.notes += _erasures(connection, scope, aside) + (
-                [] if aside else _removals(connection, scope)
+                scope.refuse_drift()
+                if restoring and self.key is not ...:
+                    raise ReplayError(
+                        "A replay into this database has not finished. Run it again, for whole tables."
+                    )
+            exclusion, lasting = self._exclusion(connection, scope), self._lasting(connection, scope)
+            context = (
+                _permission(self.other_tables)
+                | lasting
+                | ({"set_aside": exclusion.stored()} if exclusion else {})
             )
-            if aside and not _is_restoring(connection):
-                report.notes += masking_notes(connection, findings, after=aside.after, sql=aside.sql)
-                report.notes += unrestored_notes(connection, findings, aside)
+            choices = Choices(context).read_earlier(connection, scope.layouts)
+            if not self.dry_run and (restoring or self.new_keys):
+                notes = pass_used_keys(connection, tables, restoring=restoring)
+            true_keys = bool(choices.new_keys_until) and not (restoring and self.dry_run)
+            build = Build(connection, scope, self.progress, self.code, choices, self.dry_run, true_keys)
+            findings, report = build.run()
+            report.uncompared = scope.uncompared
+            if restoring:  # The rows that it brings count, as well as those that are there.
+                report.rows += sum(live is None for *_, live, _ in findings.differences.raw())
+            report.notes += _erasures(connection, scope) if exclusion else _removals(connection, scope)
+            if exclusion and not restoring:
+                report.notes += masking_notes(connection, findings, after=exclusion.after, sql=exclusion.sql)
+                report.notes += unrestored_notes(connection, findings, exclusion)
             else:
-                report.notes += masking_notes(connection, findings)
-            if not self.dry_run:
-                self._apply(connection, findings, report, aside)
-            elif findings.unrecorded:
-                report.notes.append(
-                    f"Rows that are right, though the log does not say so: {len(findings.unrecorded)}. "
-                    "A replay with --yes records them."
-                )
+                report.notes += masking_notes(connection, findings) + notes
+            if self.dry_run:
+                report.notes += _plain_sql_removed(connection, findings) if self.requests_only else []
+                if findings.unrecorded:
+                    report.notes.append(
+                        f"Rows that are right, though the log does not say so: {len(findings.unrecorded)}. "
+                        "A replay with --yes records them."
+                    )
+                return report
+            attribute(connection, self.user)
+            context |= {"new_rows": list(build.new_rows)} if build.new_rows else {}
+            applier = Applier(connection, findings, report, self.progress, restoring)
+            applier.apply("Replay", context or None, always=bool(lasting))
+            pass_used_keys(connection, tables, restoring=False)
+            move_sequences(connection, build.drawn)
+            if restoring:
+                run(connection, "UPDATE sidecar.origin SET restoring = false")
         return report
 
-    def _apply(self, connection: Connection, findings: Findings, report: Report, aside: Aside | None) -> None:
-        attribute(connection, self.user)
-        restoring = _is_restoring(connection)
-        if restoring and self.key is not ...:
-            raise ReplayError("A replay into this database has not finished. Run it again, for whole tables.")
-        applier = Applier(connection, findings, report, self.progress, restoring)
-        context = _permission(self.code) | ({"set_aside": aside.stored()} if aside else {})
-        applier.apply("Replay", context or None)
-        applier.advance_sequences(findings.tables.values(), past_deleted=restoring)
-        if restoring:
-            run(connection, "UPDATE sidecar.origin SET restoring = false")
-
-    def _aside(self, connection: Connection, scope: Scope) -> Aside | None:
+    def _exclusion(self, connection: Connection, scope: Scope) -> Exclusion | None:
         if self.until is None and not self.requests_only:
             return None
         after = None if self.until is None else last_event_at(connection, self.until)
@@ -111,10 +140,90 @@ class Replay:
             )
         pins = {str(table): scope.layouts[table].pinned_until for table in scope.tables}
         pruned = {table: pin for table, pin in pins.items() if pin}
-        return Aside(NOW, sorted(scope.tables), scope.key, after, self.requests_only, pruned)
+        key = scope.keys[0] if scope.keys and len(scope.keys) == 1 else scope.keys
+        return Exclusion(NOW, sorted(scope.tables), key, after, self.requests_only, pruned)
+
+    def _lasting(self, connection: Connection, scope: Scope) -> dict[str, Any]:
+        """The choices that are recorded even if they change no row."""
+        context: dict[str, Any] = {"new_keys": True} if self.new_keys else {}
+        if self.keep:
+            context["keep"] = sorted({last_event_at(connection, event) for event in self.keep})
+        if self.since is not None:
+            if isinstance(self.since, datetime):
+                first = last_event_at(connection, self.since - timedelta(microseconds=1)) + 1
+            else:
+                first = last_event_at(connection, self.since)
+            tables = None if self.table is None else sorted(scope.tables)
+            context["since"] = {"event": first, "tables": tables, "keys": scope.keys}
+        return context
 
 
-def replay_event(connection: Connection, event_id: int, code: Code, user: Actor | None) -> Report:
+def replay_into(job: Replay, source: Connection, dsn: str) -> Report:
+    tables = None if job.table is None else [read_table(source, job.table).id]
+
+    def load(target: Connection) -> None:
+        if _same_database(source, target):
+            raise InvalidRequest(
+                "--into names the database that the log is in. Name another, or leave --into out to "
+                "replay in place. Nothing was changed."
+            )
+        copy_log(source, target, table_ids=tables, progress=job.progress)
+        if not job.dry_run:  # A trigger may draw on a sequence that no column's default names.
+            move_sequences(
+                target, dict(run(source, SQL["sequences"]).fetchall()) if job.table is None else {}
+            )
+
+    return _restore(job, dsn, load)
+
+
+def holds_tracked_rows(dsn: str) -> bool:
+    """Whether a replay into it has rows at stake. It refuses any untracked table that has rows."""
+    with _connected(dsn) as opened:
+        tables = read_tables(opened) if read_version(opened).installed else []
+        return any(run(opened, f"SELECT FROM {table.sql_name} LIMIT 1").rowcount for table in tables)
+
+
+def _same_database(one: Connection, other: Connection) -> bool:
+    """An advisory lock belongs to one database, whatever address, role or pooler leads there."""
+    query, lock = "SELECT pg_try_advisory_xact_lock($1::bigint)", secrets.randbits(63)
+    with one.transaction(force_rollback=True), other.transaction(force_rollback=True):
+        run(one, query, lock)
+        return not run(other, query, lock).fetchall()[0][0]
+
+
+def replay_from(job: Replay, store: EventStore, target: Pool | str) -> Report:
+    tables = None if job.table is None else [job.table]
+    return _restore(job, target, lambda opened: load_log(store, opened, tables=tables, progress=job.progress))
+
+
+def _restore(job: Replay, target: Pool | str, load: Callable[[Connection], None]) -> Report:
+    if job.key is not ...:
+        raise InvalidRequest("--into and --from rebuild a table or a whole database, not one row.")
+    with _connected(target) as opened:
+        if not job.dry_run:
+            load(opened)
+            return job.run(opened)
+        with transaction(opened):
+            load(opened)
+            report = job.run(opened)
+            raise psycopg.Rollback
+    return report
+
+
+@contextmanager
+def _connected(target: Pool | str) -> Iterator[Connection]:
+    pool = Pool(lambda: target, 1) if isinstance(target, str) else target
+    try:
+        with pool.connection() as opened:
+            yield opened
+    finally:
+        if pool is not target:
+            pool.close()
+
+
+def replay_event(
+    connection: Connection, event_id: int, code: Code, other_tables: bool, user: Actor | None
+) -> Report:
     found = run(connection, SQL["event"], event_id).fetchall()
     if not found:
         raise missing_event(connection, event_id)
@@ -127,10 +236,11 @@ def replay_event(connection: Connection, event_id: int, code: Code, user: Actor 
         raise ReplayError(why_out_of_reach(connection, event_id))
     if not names:
         return Report(events=1, applied=True, notes=[f"Event {event_id} changed no row."])
+    context = _permission(other_tables) | {"reran": event_id}
     try:
-        return _replay_event(connection, event_id, code, user, names)
-    except NeedsWorkspace:
-        return _replay_event(connection, event_id, code, user, None)
+        return _replay_event(connection, code, context, user, names)
+    except NeedsSandbox:
+        return _replay_event(connection, code, context, user, None)
 
 
 def check_identity(connection: Connection, event: CrudEvent) -> None:
@@ -139,46 +249,47 @@ def check_identity(connection: Connection, event: CrudEvent) -> None:
 
 
 def _replay_event(
-    connection: Connection, event_id: int, code: Code, user: Actor | None, names: list[str] | None
+    connection: Connection, code: Code, context: dict[str, Any], user: Actor | None, names: list[str] | None
 ) -> Report:
     """With no `names`, the event's code gets a copy of every live table."""
+    event_id = context["reran"]
     with locked_scope(connection, names, writing=True) as scope:
-        refuse_drift(scope)
+        scope.refuse_drift()
         reader, survey = Reader(connection, scope.layouts), Survey()
         record = reader.one(event_id, scope.tables)
         if record is None:
             raise NotFound(f"Event {event_id} has just been pruned.")
-        folder = Folder(scope, survey, _live_states(connection, scope, record), Asides([]))
+        folder = Folder(scope, survey, _live_states(connection, scope, record), Exclusions([]))
         _check_moved_rows(scope, record, folder.states)
+        findings, choices = Findings(scope.tables), Choices(context).read_earlier(connection, scope.layouts)
+        report = Report(1, len(record.changes), findings.differences)
         with connection.transaction(force_rollback=True):
-            runner = CodeRunner(connection, code, scope, reader, folder)
+            routines = Routines(connection, scope.every_table)
+            work = Workspace(connection, code, scope, choices, survey, folder, routines)
             if names is None:
-                runner.open_workspace().workspace.copy_live_rows()
-            runner.run_again(record._replace(id=NOW), record)
-        findings = Findings(scope.tables)
+                work.open_sandbox(sorted(scope.tables)).copy_live_rows()
+            router = Router(work, dry_run=False)
+            router.run_again(Turn(record, record._replace(id=NOW)))
+            router.finish(report)
         for table in scope.tables:
             for key, state in folder.states.of_table(table):
                 findings.add(table, key, state.built, state.folded, state.folded, event_id)
-        report = Report(1, len(record.changes), findings.differences, notes=runner.notes.worded())
         report.notes += masking_notes(connection, findings, [event_id] if record.type == "Sql" else [])
         attribute(connection, user)
-        applier = Applier(connection, findings, report, no_progress)
-        applier.apply("Replay", _permission(code) | {"reran": event_id})
-        applier.advance_sequences(
-            [scope.tables[id] for id in {c.table for c in record.changes}], past_deleted=False
+        Applier(connection, findings, report, no_progress).apply("Replay", context)
+        pass_used_keys(
+            connection, [scope.tables[id] for id in {c.table for c in record.changes}], restoring=False
         )
     return report
 
 
-def _permission(code: Code | None) -> dict[str, Any]:
-    return {"other_tables": True} if code and code.allow_other_tables else {}
+def _permission(other_tables: bool) -> dict[str, Any]:
+    return {"other_tables": True} if other_tables else {}
 
 
 def _live_states(connection: Connection, scope: Scope, record: Record) -> States:
     states = States()
-    rows = {
-        row for change in record.changes if change.key is not None for row in (change.source, change.target)
-    }
+    rows = set(record.rows)
     for table in {table for table, _ in rows}:
         keys = [key for of, key in rows if of == table]
         live = dict(live_images(connection, scope.tables[table], keys))
@@ -193,8 +304,10 @@ def _check_moved_rows(scope: Scope, record: Record, live: States) -> None:
     for row, _ in first_versions([c for c in record.changes if c.key is not None], lambda row: None):
         state = live.get(row)
         if row in moved and state and state.built is None:
-            cause = f"it changes the key of {scope.tables[row[0]].name} {row[1]}, which is not there"
-            raise stopped(record, ReplayError(cause))
+            raise ReplayError(
+                f"Event {record.id} ({record.request_type or record.type}) cannot be replayed: it changes the "
+                f"key of {scope.tables[row[0]].name} {row[1]}, which is not there. Nothing was changed."
+            )
 
 
 def why_out_of_reach(connection: Connection, event_id: int) -> str:
@@ -207,25 +320,14 @@ def why_out_of_reach(connection: Connection, event_id: int) -> str:
     )
 
 
-def refuse_drift(scope: Scope) -> None:
-    if scope.drift:
-        raise ReplayError(
-            f"{' '.join(scope.drift)} The log does not describe such a table. Check its rows, "
-            "then record them with `sidecar baseline`. Nothing was changed."
-        )
-
-
 def _is_restoring(connection: Connection) -> bool:
     return bool(run(connection, "SELECT restoring FROM sidecar.origin").fetchall()[0][0])
 
 
 def _removals(connection: Connection, scope: Scope) -> list[str]:
     """A plain replay agrees with plain SQL, which may not be what its user hoped for."""
-    query = SQL["removals"].format(only="" if scope.key is None else "AND c.key = $2::text")
-    params = [
-        [scope.layouts[table].id for table in scope.tables],
-        *([] if scope.key is None else [scope.key]),
-    ]
+    query = SQL["removals"].format(only="" if scope.keys is None else "AND c.key = ANY ($2::text[])")
+    params = [[scope.layouts[table].id for table in scope.tables], *filter(None, [scope.keys])]
     return [
         f"Event {event} removed {rows} {'row' if rows == 1 else 'rows'} of {scope.tables[table].name} "
         "by plain SQL, and replay agrees with it. --requests-only leaves such events out."
@@ -233,8 +335,18 @@ def _removals(connection: Connection, scope: Scope) -> list[str]:
     ]
 
 
-def _erasures(connection: Connection, scope: Scope, aside: Aside | None) -> list[str]:
-    found = run(connection, SQL["erasures"], list(scope.tables), scope.key) if aside else ()
+def _plain_sql_removed(connection: Connection, findings: Findings) -> list[str]:
+    """People reach for --requests-only to undo one mistake, and may not expect it to undo all plain SQL."""
+    leaving = Counter(event for _, _, built, _, _, event in findings.differences.raw() if built is None)
+    rows = sum(leaving[event] for (event,) in run(connection, SQL["plain_sql"], list(leaving)))
+    return [
+        f"--requests-only leaves out all plain SQL, and so removes {rows:,} {'row' if rows == 1 else 'rows'} "
+        "that plain SQL inserted. To undo just one statement, use `sidecar revert EVENT`."
+    ]
+
+
+def _erasures(connection: Connection, scope: Scope) -> list[str]:
+    found = run(connection, SQL["erasures"], list(scope.tables), scope.keys)
     return [
         f"Event {event} erased values of {scope.tables[table].name} {key}. "
         "Where an earlier state held them, they are null."

@@ -24,7 +24,7 @@ GROUP BY 1, 2 ORDER BY 1 DESC LIMIT 3;
 
 -- name: erasures
 SELECT id, table_id, key FROM sidecar.event
-WHERE event_type = 'Erase' AND table_id = ANY ($1::integer[]) AND ($2::text IS NULL OR key = $2) ORDER BY id DESC LIMIT 20;
+WHERE event_type = 'Erase' AND table_id = ANY ($1::integer[]) AND ($2::text[] IS NULL OR key = ANY ($2)) ORDER BY id DESC LIMIT 20;
 
 -- name: same_event
 SELECT FROM sidecar.event WHERE id = $1::bigint AND sidecar.transaction_id(xid, transaction_began) = $2::text;
@@ -35,3 +35,9 @@ SELECT m.name, m.active, l.since_event
 FROM sidecar.event e JOIN sidecar.change c ON c.token = e.token
 JOIN sidecar.model m ON m.id = c.table_id JOIN sidecar.layout l ON l.id = m.layout_id
 WHERE e.id = $1::bigint AND NOT (m.active AND m.layout_id = c.layout_id) LIMIT 1;
+
+-- name: sequences
+SELECT format('%I.%I', schemaname, sequencename), last_value FROM pg_sequences WHERE schemaname <> 'sidecar';
+
+-- name: plain_sql
+SELECT id FROM sidecar.event WHERE id = ANY ($1::bigint[]) AND event_type = 'Sql';

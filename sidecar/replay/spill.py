@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import IO, Any, Generic, TypeVar, overload
 
+from sidecar.database.sql_ascii import to_bytes
+
 T = TypeVar("T")
 Row = tuple[int, str]
 """A table's id and a canonical key."""
@@ -49,10 +51,10 @@ class Spool(Sequence[T], Generic[T]):
     @overload
     def __getitem__(self, index: slice) -> list[T]: ...
     def __getitem__(self, index: int | slice) -> T | list[T]:
-        places = range(len(self))[index]
-        if isinstance(places, range):
-            return [self[place] for place in places]
-        return self._make(self._page(places // _PAGE)[places % _PAGE])
+        found = range(len(self))[index]
+        if isinstance(found, range):
+            return [self[n] for n in found]
+        return self._make(self._page(found // _PAGE)[found % _PAGE])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sequence) and len(self) == len(other) and list(self) == list(other)
@@ -92,8 +94,10 @@ class States:
     def get(self, row: Row) -> State | None:
         state = self._recent.get(row)
         if state is None and self._disk is not None:
-            found = self._disk.execute("SELECT * FROM state WHERE tab = ? AND key = ?", row).fetchone()
-            return State(*found[2:]) if found else None
+            found = self._disk.execute(
+                "SELECT * FROM state WHERE tab = ? AND key = ?", _stored(row)
+            ).fetchone()
+            return State(*marshal.loads(found[2])) if found else None
         return state
 
     def put(self, row: Row, state: State) -> None:
@@ -104,7 +108,7 @@ class States:
     def drop(self, row: Row) -> None:
         self._recent.pop(row, None)
         if self._disk is not None:
-            self._disk.execute("DELETE FROM state WHERE tab = ? AND key = ?", row)
+            self._disk.execute("DELETE FROM state WHERE tab = ? AND key = ?", _stored(row))
 
     def of_table(self, table_id: int) -> Iterator[tuple[str, State]]:
         """The caller may put and drop meanwhile."""
@@ -113,9 +117,11 @@ class States:
             return
         disk = self._spill()
         query = "SELECT * FROM state WHERE tab = ? AND key {} ? ORDER BY key LIMIT 1000"
-        page = disk.execute(query.format(">="), (table_id, "")).fetchall()
+        page = disk.execute(query.format(">="), (table_id, b"")).fetchall()
         while page:
-            yield from [(found[1], State(*found[2:])) for found in page]
+            yield from [
+                (key.decode(errors="surrogateescape"), State(*marshal.loads(s))) for _, key, s in page
+            ]
             page = disk.execute(query.format(">"), (table_id, page[-1][1])).fetchall()
 
     def _spill(self) -> sqlite3.Connection:
@@ -123,11 +129,15 @@ class States:
             self._disk = sqlite3.connect("", check_same_thread=False)
             weakref.finalize(self, self._disk.close)
             self._disk.execute("PRAGMA journal_mode = OFF")
-            self._disk.execute(
-                "CREATE TABLE state (tab, key, built, folded, event, broken, "
-                "PRIMARY KEY (tab, key)) WITHOUT ROWID"
-            )
-        rows = [(*row, s.built, s.folded, s.event, s.broken) for row, s in self._recent.items()]
-        self._disk.executemany("INSERT OR REPLACE INTO state VALUES (?, ?, ?, ?, ?, ?)", rows)
+            self._disk.execute("CREATE TABLE state (tab, key, state, PRIMARY KEY (tab, key)) WITHOUT ROWID")
+        rows = [
+            (*_stored(row), marshal.dumps((s.built, s.folded, s.event, s.broken)))
+            for row, s in self._recent.items()
+        ]
+        self._disk.executemany("INSERT OR REPLACE INTO state VALUES (?, ?, ?)", rows)
         self._recent.clear()
         return self._disk
+
+
+def _stored(row: Row) -> tuple[int, bytes]:
+    return row[0], to_bytes(row[1])

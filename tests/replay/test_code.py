@@ -84,14 +84,21 @@ def test_clock_and_chance_in_the_apps_code_come_from_the_record(make_app, db):
     assert_settled(app, db)
 
 
-def test_a_filtered_delete_replays_on_the_rows_it_matched_then(app, make_app, db):
+def test_a_filtered_delete_takes_the_rows_that_it_would_match_today(app, make_app, db):
     app.execute(DeleteGuest(note="none"))
 
     class CreateGuest(sc.Create[Guest], populate={"note": "other"}):
         email: str
 
-    assert make_app(CreateGuest).verify(replay=True).ok
+    assert_settled(app, db)
     assert db.execute("SELECT id FROM guest").fetchall() == [(1,)]
+    fixed = make_app(CreateGuest)
+    assert "DeleteGuest matches other rows of guest than it did" in fixed.replay().notes[0]
+    rows = db.execute(
+        "SELECT guest.id, note FROM guest JOIN stay ON guest_id = guest.id ORDER BY 1"
+    ).fetchall()
+    assert rows == [(1, "quiet room"), (2, "other"), (3, "other")]
+    assert_settled(fixed, db)
 
 
 def test_an_event_that_cannot_run_stops_everything(app, make_app, db):

@@ -81,11 +81,10 @@ def test_a_trigger_that_tidies_a_written_column(make_app, db):
     assert write_then_fix(make_app, db)[0]["title"] == "CATS TOO"
 
 
-def test_a_trigger_that_writes_elsewhere_is_not_run_again(make_app, db):
+def test_a_trigger_runs_again_but_does_not_write_an_untracked_table(make_app, db):
     add_trigger(db, "mail", "INSERT INTO public.outbox (message) VALUES (NEW.title); NEW.slug := NEW.title")
     cells, notes = write_then_fix(make_app, db)
-    assert set(cells) == {"title", "words"}
-    assert "post.slug is as recorded" in notes[0]
+    assert (set(cells), cells["slug"], notes) == ({"title", "slug", "words"}, "Cats too", [])
     assert db.execute("SELECT count(*), (SELECT last_value FROM outbox_id_seq) FROM outbox").fetchone() == (
         2,
         2,

@@ -1,9 +1,11 @@
-"""Turns a recorded event back into a request and its context, for today's code."""
+"""Recorded requests, made again for today's code: the request itself, its user, its clock and its `ctx`."""
 
 import json
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 from pydantic import ValidationError
@@ -12,7 +14,7 @@ from pydantic_core import from_json
 from sidecar.catalog.tables import Table
 from sidecar.database.pool import BORROWED
 from sidecar.database.runners import SyncRunner
-from sidecar.database.sessions import Connection
+from sidecar.database.sessions import IMAGE_SETTINGS, Connection, run
 from sidecar.database.steps import Steps
 from sidecar.database.wire import Reply, Statement
 from sidecar.errors import ReplayError
@@ -20,16 +22,53 @@ from sidecar.pipeline.binding import Binding
 from sidecar.pipeline.calls import Call, RequestState
 from sidecar.pipeline.context import CrudContext
 from sidecar.pipeline.engine import Database, Engine
-from sidecar.replay.records import Reader, Record
-from sidecar.replay.scopes import Scope
+from sidecar.pipeline.plan import Plan, Texts
+from sidecar.replay.records import Change, Reader, Record
+from sidecar.replay.scope import Scope
 from sidecar.requests.codec import unpack
 from sidecar.requests.declaration import declaration_of
 from sidecar.requests.recording import Json, rebuild_request
 from sidecar.requests.rules import User
 
+Settings = tuple[tuple[str, str], ...]
+"""Those of the writer's settings that were not the usual ones."""
 
-class NeedsWorkspace(BaseException):
-    """The app's code reached for the database. No `except Exception` of its own may catch this."""
+
+class Stands(Exception):
+    """The event is sound, but cannot run again, so its images are used.
+
+    `reason` goes into the report's counts. `detail`, which may name an event, is for the first note.
+    It is not `noted` if the user chose it, or the build has a note of its own for it.
+    """
+
+    def __init__(self, reason: str, detail: str | None = None, *, noted: bool = True) -> None:
+        self.reason, self.detail, self.noted = reason, detail or reason, noted
+
+
+class NeedsSandbox(BaseException):
+    """The event needs tables to run on. No `except Exception` in the app's code may catch this."""
+
+    def __init__(self, *, every_table: bool) -> None:
+        self.every_table = every_table
+
+
+@dataclass(slots=True)
+class RecordedRequest:
+    record: Record
+    context: Json
+    binding: Binding
+    own: list[Change]
+    """The changes that it made itself, and not through a cascade or a trigger."""
+    settings: Settings
+    texts: Texts | None = None
+    """What today's code asks to write. None if it takes tables to find that out."""
+    deletion: Plan | None = None
+    values: Texts = field(default_factory=dict)
+    """`texts` as the columns would hold them, with the record's for what comes from the record."""
+    dropped: Sequence[str] = ()
+    """The columns that an insert wrote then, and leaves out today."""
+    agrees: bool = False
+    """Whether, on the rows as they were, it writes just what was recorded."""
 
 
 class ReplayCall(Call):
@@ -49,22 +88,24 @@ class ReplayCall(Call):
         return self._database
 
     def send(self, state: RequestState, statements: Sequence[Statement]) -> Steps[list[Reply]]:
-        raise NeedsWorkspace
+        raise NeedsSandbox(every_table=True)
 
     def user_sql(self, state: RequestState, query: Any, params: Any) -> Steps[Reply]:
-        raise NeedsWorkspace
+        raise NeedsSandbox(every_table=True)
 
     def add_hook(self, hook: Callable[[], Any]) -> None:
         """Nothing is mailed or enqueued again."""
 
 
-class Rerunner:
+class Rebuilder:
+    """Makes requests from records."""
+
     def __init__(
         self, connection: Connection, engine: Engine, name: str, scope: Scope, reader: Reader
     ) -> None:
         self.engine, self.runner, self.database = engine, SyncRunner(connection), Database(name, BORROWED)
         self.call = ReplayCall(engine, self.runner, self.database)
-        self._tables, self._reader = scope.every_table, reader
+        self._connection, self._tables, self._reader = connection, scope.every_table, reader
         self._bindings: dict[tuple[Any, ...], Binding] = {}
         self._contexts: dict[str | None, Json] = {None: {}}
         self._users: dict[tuple[Any, ...], tuple[User, User]] = {}
@@ -87,26 +128,33 @@ class Rerunner:
             binding = self._bindings[kind] = self._bind(record, context)
         return binding
 
-    def restored(
-        self, call: Call, record: Record, context: Json, binding: Binding, body: Json | None = None
-    ) -> RequestState:
+    def state(self, call: ReplayCall, recorded: RecordedRequest, body: Json | None = None) -> RequestState:
         """The request as it was before the filters, validated by today's code."""
-        declaration = binding.declaration
-        request = rebuild_request(
-            declaration, body_of(record) if body is None else body, context, record.version or 1
-        )
+        record, context, declaration = recorded.record, recorded.context, recorded.binding.declaration
+        body = body_of(record) if body is None else body
+        request = rebuild_request(declaration, body, context, record.version or 1)
         call.user, call.author = (None, None) if record.user_id is None else self._user(record, context)
-        call.remote_ip = record.remote_ip
+        call.remote_ip, call.event_date = record.remote_ip, lambda: self._reader.timing(record.id).written
         call.items = unpack(*context["items"], self.engine.classes()) if "items" in context else None  # type: ignore[call-arg]
-        ctx = RequestState(call, declaration, request)
-        ctx.binding = binding
-        assert isinstance(call, ReplayCall)
-        call.event_date = lambda: self._reader.times(record)[0]
+        state = RequestState(call, declaration, request)
+        state.binding = recorded.binding
         if "now" in context:
-            ctx.now = datetime.fromisoformat(context["now"])
+            state.now = datetime.fromisoformat(context["now"])
         if "remembered" in context:
-            ctx.remembered = deepcopy(context["remembered"])
-        return ctx
+            state.remembered = deepcopy(context["remembered"])
+        return state
+
+    def settings_of(self, context: Json, binding: Binding, *, has_triggers: bool) -> Settings:
+        """Only harmless claims count. Where an earlier release recorded none, this session's are the best guess."""
+        claimed = context.get("settings")
+        if not claimed and has_triggers and not binding.has_dates and "custom" not in context:
+            claimed = self._own_settings
+        return tuple(item for item in claimed.items() if item[0] in IMAGE_SETTINGS) if claimed else ()
+
+    @cached_property
+    def _own_settings(self) -> dict[str, str]:
+        query = "SELECT name, reset_val FROM pg_settings WHERE name IN ('TimeZone', 'DateStyle')"
+        return {name: value for name, value in run(self._connection, query) if value != IMAGE_SETTINGS[name]}
 
     def has_filters(self, context: Json) -> bool:
         """A generated request that no app saw must not meet this app's filters now."""
@@ -160,19 +208,34 @@ def body_of(record: Record) -> Any:
         return json.loads(record.body or "")
 
 
-def stopped(record: Record, error: Exception) -> ReplayError:
+def own_changes(record: Record, table_id: int) -> list[Change]:
+    changes = record.changes
+    if len(changes) == 1:
+        return changes if changes[0].table == table_id and not changes[0].nested else []
+    direct = [change for change in changes if change.table == table_id and not change.nested]
+    keyed = [change for change in direct if change.key == record.key]
+    # With no key, an update that cascaded within its table comes first.
+    chosen = direct if record.type == "Delete" else keyed if record.key is not None else direct[:1]
+    # A row that moves between partitions is deleted and inserted.
+    return sorted(chosen, key=lambda change: change.new is None)
+
+
+def claimed_columns(record: Record) -> set[str]:
+    """The columns that a plain request wrote. Empty if its images must stand or its claims are nonsense."""
+    try:
+        context = json.loads(record.context or "{}")
+        if record.type == "Delete" or context.keys() & {"custom", "erased", "opaque"}:
+            return set()
+        return set(body_of(record).keys() ^ context.get("wrote", ()))
+    except (AttributeError, TypeError, ValueError, RecursionError):
+        return set()
+
+
+def cause_of(record: Record, error: Exception) -> str:
+    """Why today's code refuses an event."""
     if isinstance(error, ValidationError):
         problems = [f"field {'.'.join(map(str, e['loc'])) or '(all)'}: {e['msg']}" for e in error.errors()]
-        cause = "; ".join(problems)
-        if record.version is not None:
-            cause += f" (it was recorded as version {record.version}; an upcaster can bring it up to date)"
-    else:
-        cause = (
-            str(error)
-            if type(error).__module__.startswith("sidecar.")
-            else f"{type(error).__name__}: {error}"
-        )
-    kind = record.request_type or record.type
-    return ReplayError(
-        f"Event {record.id} ({kind}) cannot be replayed: {cause.rstrip('.')}. Nothing was changed."
-    )
+        advice = f" (it was recorded as version {record.version}; an upcaster can bring it up to date)"
+        return "; ".join(problems) + advice * (record.version is not None)
+    is_ours = type(error).__module__.startswith("sidecar.")
+    return (str(error) if is_ours else f"{type(error).__name__}: {error}").rstrip(".")

@@ -10,10 +10,13 @@ SELECT FROM sidecar.event e JOIN sidecar.layout l ON l.table_id = e.table_id AND
 WHERE e.request_type = ANY ($1::text[]) AND l.id = ANY ($2::integer[])
 LIMIT 1;
 
+-- name: empty_deletes
+SELECT FROM sidecar.event WHERE event_type = 'Delete' AND rows_updated = 0 AND table_id = ANY ($1::integer[]) LIMIT 1;
+
 -- name: requests_before_baselines
 SELECT l.table_id, l.since_event FROM sidecar.layout l
 WHERE l.id = ANY ($1::integer[])
   AND CASE WHEN EXISTS (SELECT FROM sidecar.layout earlier WHERE earlier.table_id = l.table_id AND earlier.id < l.id)
-           THEN EXISTS (SELECT FROM sidecar.event e
-                        WHERE e.id < l.since_event AND e.table_id = l.table_id AND e.request_type IS NOT NULL) END
+           THEN EXISTS (SELECT FROM sidecar.event e WHERE e.id < l.since_event AND e.request_type IS NOT NULL AND (
+               e.table_id = l.table_id OR e.token IN (SELECT token FROM sidecar.change WHERE table_id = l.table_id))) END
 ORDER BY 1;

@@ -38,14 +38,6 @@ WHERE last AND (broken OR new IS NOT NULL OR id IS NULL AND old IS DISTINCT FROM
 -- name: unlogged
 SELECT DISTINCT key FROM sidecar.unlogged WHERE layout_id = $1::integer;
 
--- name: lineage
-WITH RECURSIVE lineage (key) AS (
-    SELECT $3::text COLLATE "C"
-    UNION
-    SELECT c.old_key FROM lineage JOIN sidecar.change c ON c.table_id = $1::integer AND c.key = lineage.key
-    WHERE c.layout_id = $2::integer AND c.old_key IS NOT NULL)
-SELECT key FROM lineage;
-
 -- name: last_event
 SELECT max(e.id) FROM sidecar.change c JOIN sidecar.event e ON e.token = c.token
 WHERE c.table_id = $1::integer AND c.layout_id = $2::integer AND (c.key = $3::text OR c.old_key = $3::text);

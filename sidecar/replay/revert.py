@@ -1,6 +1,7 @@
 """Undoes an event, or its whole transaction, as a new Revert event."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import groupby, islice
 from typing import Any, NamedTuple
 
@@ -8,20 +9,19 @@ import psycopg
 
 from sidecar.catalog.images import Cells, join_image, split_image
 from sidecar.catalog.tables import Table
+from sidecar.database.cursors import streamed
 from sidecar.database.sessions import Actor, Connection, attribute, no_progress, run, snapshot
 from sidecar.errors import Conflict, InvalidRequest, ReplayError
-from sidecar.log.points import missing_event, pruned_until
+from sidecar.log.reading import missing_event, pruned_until
 from sidecar.pipeline.engine import Engine
 from sidecar.replay.applying import Applier
-from sidecar.replay.chains import Net, changed_places, net_effects
-from sidecar.replay.deriving import Deriver
-from sidecar.replay.findings import Findings
+from sidecar.replay.comparison import Findings
 from sidecar.replay.masks import masking_notes
-from sidecar.replay.operations import refuse_drift, why_out_of_reach
-from sidecar.replay.records import Change
+from sidecar.replay.operations import why_out_of_reach
+from sidecar.replay.records import Change, changed_positions, net_effects
 from sidecar.replay.report import Report
-from sidecar.replay.scopes import live_images, locked_scope, streamed
-from sidecar.replay.triggers import Triggers
+from sidecar.replay.scope import live_images, locked_scope
+from sidecar.replay.triggers import ANY, UPDATE, Rewriter, Routines
 from sidecar.requests.declaration import table_of
 from sidecar.sqlfile import statements_beside
 
@@ -41,15 +41,21 @@ class _Half(NamedTuple):
     unlogged: bool
 
 
+class _Net(NamedTuple):
+    """An event's whole effect on one key."""
+
+    old: str | None
+    new: str | None
+
+
 class Revert:
     def __init__(
         self, connection: Connection, engine: Engine, event_id: int, whole_transaction: bool
     ) -> None:
         self._connection, self._engine, self._event_id = connection, engine, event_id
         self._whole_transaction = whole_transaction
-        self._triggers = Triggers(connection)
         self._stamps: dict[int, set[int]] = {}
-        """By table, the places that its triggers have been seen to stamp."""
+        """By table, the positions that its triggers have been seen to stamp."""
         self._erased: set[tuple[str, str]] = set()
         """The tables and columns in which an erasure hides whether the event changed a cell."""
 
@@ -62,13 +68,10 @@ class Revert:
                 len(self._targets), applied=not dry_run, notes=[f"Event {self._event_id} changed no row."]
             )
         with locked_scope(connection, names, writing=not dry_run) as scope:
-            refuse_drift(scope)
+            scope.refuse_drift()
             if self._find_targets() != (self._targets, names):
                 raise Conflict(f"The log changed under event {self._event_id}. Try again.")
-            self._undone, self._deriver = (
-                self._undone_since(),
-                Deriver(scope.tables, self._triggers, lambda note: None),
-            )
+            self._undone, self._tables = self._undone_since(), scope.every_table
             findings = Findings(scope.tables)
             report = Report(len(self._targets), differences=findings.differences)
             with connection.transaction(force_rollback=True):
@@ -118,17 +121,18 @@ class Revert:
 
     def _histories(self, table: Table) -> Iterator[tuple[str, list[_Half], str | None]]:
         """Each row that is to be undone, with all its changes since, and as it is now."""
-        pages = streamed(self._connection, SQL["halves"], table.id, table.layout_id, self._targets)
-        halves = (_Half._make(row) for page in pages for row in page)
-        rows = ((key, list(group)) for key, group in groupby(halves, lambda half: half.key))
-        while chunk := list(islice(rows, 2000)):
-            found = live_images(self._connection, table, [key for key, _ in chunk])
-            live = dict(found)
-            if len(live) < len(found):
-                raise Conflict(
-                    f"Several rows of {table.name} share a key, so a revert cannot tell them apart."
-                )
-            yield from ((key, history, live.get(key)) for key, history in chunk)
+        with streamed(self._connection, SQL["halves"], table.id, table.layout_id, self._targets) as halves:
+            rows = (
+                (key, list(group)) for key, group in groupby(map(_Half._make, halves), lambda half: half.key)
+            )
+            while chunk := list(islice(rows, 2000)):
+                found = live_images(self._connection, table, [key for key, _ in chunk])
+                live = dict(found)
+                if len(live) < len(found):
+                    raise Conflict(
+                        f"Several rows of {table.name} share a key, so a revert cannot tell them apart."
+                    )
+                yield from ((key, history, live.get(key)) for key, history in chunk)
 
     def _undo(self, table: Table, halves: list[_Half], live: str | None) -> str | None:
         row = f"{table.name} {halves[0].key}"
@@ -136,14 +140,13 @@ class Revert:
         effects = [
             (event, _net(table, list(group))) for event, group in groupby(halves, lambda half: half.event)
         ]
-        own = _net(table, ours)
-        old, new = own.old, own.new
+        old, new = _net(table, ours)
         self._check_known(table, row, halves, old, new)
         if old == new:
             return live
-        loose = {table.places[c] for c in table.stored if table.columns[c].generated or c in table.ignored}
+        loose = {table.positions[c] for c in table.stored if table.columns[c].generated or c in table.ignored}
         wanted = (
-            changed_places(old, new) - loose if old is not None else set(range(len(table.stored))) - loose
+            changed_positions(old, new) - loose if old is not None else set(range(len(table.stored))) - loose
         )
         overtaken: set[int] = set()
         for event, net in effects:
@@ -152,11 +155,11 @@ class Revert:
                     raise self._blocked(
                         f"event {event} has {'deleted' if net.old else 'inserted'} {row} since"
                     )
-                clashing = wanted & changed_places(net.old, net.new)
+                clashing = wanted & changed_positions(net.old, net.new)
                 overtaken |= clashing
-                for place in sorted(clashing - self._automatic(table, net, clashing)):
-                    raise self._blocked(f"event {event} has changed {table.stored[place]} of {row} since")
-        if (live is None) != (new is None) or (wanted - overtaken) & changed_places(live, new):
+                for position in sorted(clashing - self._automatic(table, net, clashing)):
+                    raise self._blocked(f"event {event} has changed {table.stored[position]} of {row} since")
+        if (live is None) != (new is None) or (wanted - overtaken) & changed_positions(live, new):
             raise self._blocked(f"{row} is not as the log has it. Run `sidecar verify`")
         if old is None or live is None:
             return old
@@ -180,7 +183,7 @@ class Revert:
                 if (
                     new is None
                     or column not in lost_after
-                    or table.places[column] in changed_places(old, new)
+                    or table.positions[column] in changed_positions(old, new)
                 ):
                     raise self._blocked(f"{column} of {row} has been erased")
                 self._erased.add((table.name, column))
@@ -188,17 +191,19 @@ class Revert:
     def _restored(
         self, table: Table, old: Cells, live: Cells, wanted: set[int], overtaken: set[int]
     ) -> Cells:
-        cells = [old[place] if place in wanted - overtaken else cell for place, cell in enumerate(live)]
+        cells = [
+            old[position] if position in wanted - overtaken else cell for position, cell in enumerate(live)
+        ]
         if version := self._model_rules(table).get("version_column"):
             # Going back to an old number would let a stale request through.
-            place = table.places[version]
-            cells[place] = str(int(live[place] or 0) + 1) if place in wanted else live[place]
+            position = table.positions[version]
+            cells[position] = str(int(live[position] or 0) + 1) if position in wanted else live[position]
         derived = overtaken - self._stamps.get(table.id, set()) - self._managed(table)
         if derived and (again := self._probe(table, live, cells, wanted - overtaken)):
-            cells = [again[place] if place in derived else cell for place, cell in enumerate(cells)]
+            cells = [again[position] if position in derived else cell for position, cell in enumerate(cells)]
         return cells
 
-    def _automatic(self, table: Table, later: Net, clashing: set[int]) -> set[int]:
+    def _automatic(self, table: Table, later: _Net, clashing: set[int]) -> set[int]:
         """Of the cells that a later event changed too, those that a trigger or Sidecar set for it."""
         stamps = self._stamps.setdefault(table.id, set())
         known = self._managed(table) | stamps
@@ -207,22 +212,31 @@ class Revert:
         old, new, changed = (
             split_image(later.old),
             split_image(later.new),
-            changed_places(later.old, later.new),
+            changed_positions(later.old, later.new),
         )
-        stamps |= self._deriver.stamped(Change(table.id, "", None, later.old, later.new, False)) & changed
+        again = self._probe(table, old, new, changed)
+        for trigger in self._rewriter.routines.on(table.id, UPDATE):
+            if trigger.before_row and (again is None or trigger.reach.written or not trigger.copyable):
+                stamps |= {n for n in changed if trigger.reach.assigned & {ANY, table.stored[n]}}
+        stamps |= {n for n in changed if again and again[n] != new[n] and table.stored[n] not in table.masked}
         derived = set()
-        for place in clashing - known - stamps:
-            again = self._probe(table, old, new, changed - {place})
-            derived |= {place} if again and again[place] == new[place] else set()
+        for position in clashing - known - stamps:
+            again = self._probe(table, old, new, changed - {position})
+            derived |= {position} if again and again[position] == new[position] else set()
         return known | stamps | derived
 
     def _probe(self, table: Table, old: Cells, new: Cells, assigned: set[int]) -> Cells | None:
+        """What the BEFORE triggers make of an update now. None if they refuse or skip it."""
+        rows, names = [(None, join_image(old), join_image(new))], [table.stored[n] for n in assigned]
         try:
-            return self._triggers.probe(
-                table, old, [new[p] if p in assigned else c for p, c in enumerate(old)], assigned
-            )
+            (image,) = self._rewriter.probe(table, rows, names, reading=True)
         except psycopg.DatabaseError:
             return None
+        return None if image is None else split_image(image)
+
+    @cached_property
+    def _rewriter(self) -> Rewriter:
+        return Rewriter(Routines(self._connection, self._tables))
 
     def _model_rules(self, table: Table) -> Any:
         names = (table.name, f"{table.schema}.{table.relname}")
@@ -232,14 +246,12 @@ class Revert:
         rules = self._model_rules(table)
         audit = rules.get("audit")
         names = [rules.get("version_column"), *((audit.modified_at, audit.modified_by) if audit else ())]
-        return {table.places[name] for name in names if name}
+        return {table.positions[name] for name in names if name}
 
     def _blocked(self, reason: str) -> Conflict:
         return Conflict(f"Event {self._event_id} cannot be reverted: {reason}. Nothing was changed.")
 
 
-def _net(table: Table, halves: list[_Half]) -> Net:
-    if len(halves) == 1:
-        return Net(halves[0].old, halves[0].new)
+def _net(table: Table, halves: list[_Half]) -> _Net:
     changes = [Change(table.id, half.key, None, half.old, half.new, half.nested) for half in halves]
-    return net_effects(changes).get((table.id, halves[0].key), Net())
+    return _Net(*net_effects(changes)[table.id, halves[0].key])

@@ -1,0 +1,164 @@
+"""The third route, *Stands*: an event's images are used, and a note names what might have been otherwise.
+
+Images already hold what triggers and cascades did, so none of that is done again for the rows that they have.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection
+from contextlib import suppress
+
+import psycopg
+
+from sidecar.catalog.tables import Table
+from sidecar.database.sessions import run
+from sidecar.log.events import REQUEST_EVENTS
+from sidecar.replay.choices import pinned
+from sidecar.replay.comparison import uncompared_positions
+from sidecar.replay.folding import as_recorded, from_images
+from sidecar.replay.records import (
+    Change,
+    Effects,
+    Record,
+    Turn,
+    cell_names,
+    changed_positions,
+    net_effects,
+    with_cells,
+)
+from sidecar.replay.report import Notes
+from sidecar.replay.requests import Stands, claimed_columns, own_changes
+from sidecar.replay.spill import Row
+from sidecar.replay.triggers import UPDATE
+from sidecar.replay.workspace import Workspace
+
+
+class Standing:
+    def __init__(self, work: Workspace) -> None:
+        self._work = work
+        self._erased_rows: set[Row] = set()
+        self._with_triggers = {
+            table for table, triggers in work.routines.triggers.items() if not all(t.stamp for t in triggers)
+        }
+        self._by_triggers: dict[int, Notes] = defaultdict(Notes)
+
+    def stand(self, turn: Turn, why: Stands | None) -> None:
+        """`why` is None for an event that is no request."""
+        work, record = self._work, turn.record
+        kind = record.request_type or ("Plain SQL" if record.type == "Sql" else record.type)
+        if why and why.noted:
+            cells = {name for c in record.changes for name in _written_cells(work.tables[c.table], c)}
+            text = f"{kind} {why.detail}, so its images were used"
+            work.notes.add(record.id, text, cells, group=f"{kind} {why.reason}")
+        if record.type == "Sql" and self._with_triggers:
+            text = "Triggers were not run again for plain SQL, so these are as recorded"
+            for table, change in {c.table: c for c in record.changes}.items():
+                if change.nested or table in self._with_triggers:
+                    self._by_triggers[table].add(record.id, text, _written_cells(work.tables[table], change))
+        if work.folder.idle:
+            return
+        own, wrote = [], set[str]()
+        if work.code.images and record.type in REQUEST_EVENTS:
+            own, wrote = own_changes(record, record.table or 0), claimed_columns(work.reader.whole(record))
+
+        def outcome(change: Change, before: str | None) -> str | None:
+            if change.old is not None and change.new is not None and before != change.old:
+                if before is None and change in own:
+                    work.notes.add(record.id, f"{kind} changes a row that is not there, so it was left out")
+                elif change.table in work.diverged:
+                    text = f"{kind} wrote to rows that are now otherwise, and its recorded values were kept"
+                    work.notes.add(record.id, text, _written_cells(work.tables[change.table], change))
+            return self.rederived(record, change, before, wrote if change in own else ())
+
+        cascaded = self._cascades(record) if work.unsettled and not turn.again else {}
+        work.folder.take(turn, outcome)
+        for row, (old, new) in cascaded.items():
+            work.folder.put(record, row, old, new)
+
+    def rederived(
+        self, record: Record, change: Change, before: str | None, written: Collection[str] = ()
+    ) -> str | None:
+        """A change from its images, on a row that may have diverged. It set `written`, changed or not.
+
+        The statement is not known, so a local trigger is believed only about the cells that it gets right
+        when given the recorded row.
+        """
+        table, after = self._work.tables[change.table], from_images(change, before)
+        if after is None or change.old is None or change.new is None or before == change.old:
+            return after
+        positions = changed_positions(change.old, change.new)
+        positions |= {n for name, n in table.positions.items() if name in written}
+        after = with_cells(after, change.new, positions)
+        if any(t.before_row and t.local and not t.stamp for t in self._work.routines.on(table.id, UPDATE)):
+            rows = [(record.id, change.old, change.new), (record.id, before, after)]
+            with suppress(psycopg.DatabaseError):
+                then, today = self._work.rewriter.probe(table, rows, [table.stored[n] for n in positions])
+                if then and today:
+                    wrong = changed_positions(then, change.new) | uncompared_positions(
+                        table, with_masked=False
+                    )
+                    return with_cells(today, after, wrong)
+        return after
+
+    def trigger_notes(self) -> list[str]:
+        """They are worth saying only where today's code, and so perhaps a trigger, has changed something."""
+        tables = self._work.routines.connected(self._work.diverged) & self._by_triggers.keys()
+        return [sentence for table in sorted(tables) for sentence in self._by_triggers[table].sentences()]
+
+    def mind_erasures(self, record: Record) -> None:
+        """A later replay may have written back what these images have lost, and then its own must stand."""
+        erased = '"erased"' in (record.context or "") and "erased" in self._work.rebuilder.context_of(record)
+        for change in record.changes:
+            if erased or change.erased:
+                self._erased_rows.update((change.source, change.target))
+
+    def pass_replay(self, record: Record, streamed: Collection[int]) -> Turn | None:
+        """An earlier replay pins nothing: today's code is asked afresh, unless what it ran is gone.
+
+        If it was a `replay_event`, this gives the event that is to run again here.
+        """
+        work, context = self._work, self._work.choices.contexts.get(record.id, {})
+        reran, excluded = context.get("reran"), context.get("set_aside", {})
+        original = work.reader.one(reran, streamed) if reran else None
+        parts: dict[bool, list[Change]] = {True: [], False: []}
+        for change in record.changes:
+            layout = work.scope.layouts[change.table]
+            gone = pinned(record.id, excluded, layout) or bool(reran and reran <= layout.since_event)
+            parts[gone or bool(change.erased) or change.target in self._erased_rows].append(change)
+        work.folder.fold(record._replace(changes=parts[True]), as_recorded)
+        outcome = self._what_code_changed if work.code.images and not (reran or excluded) else None
+        work.folder.fold(record._replace(changes=parts[False]), outcome, follow=original is not None)
+        return Turn(original, record, {c.target for c in parts[False]}) if original and parts[False] else None
+
+    def _what_code_changed(self, change: Change, before: str | None) -> str | None:
+        """With no code to ask, a plain replay counts for the cells in which it departed from the images."""
+        state = self._work.folder.states.get(change.target)
+        built, folded = (state.built, state.folded) if state else (before, change.old)
+        return built if folded == change.new else from_images(change._replace(old=folded), built)
+
+    def _cascades(self, record: Record) -> Effects:
+        """What an event's deletes do to the rows that today's code has put under their keys."""
+        work, recorded, gone = self._work, net_effects(record.changes), defaultdict(list)
+        parents = {parent for _, parent, acts in work.routines.references if acts} & work.unsettled
+        for row in (
+            change.source for change in record.changes if change.new is None and change.key is not None
+        ):
+            old, new = recorded[row]
+            if new is None and not work.folder.exclusions.excluding(row, record.id, record.type):
+                gone[row[0]].append(row[1])
+                if work.is_constrained(row[0], old, work.folder.built(row, old) or old):
+                    text = "An event that stands deleted rows which are now otherwise, perhaps by a cascade"
+                    table = work.tables[row[0]]
+                    work.notes.add(record.id, text, cell_names(table, range(len(table.stored))))
+        if (sandbox := work.sandbox) and (tables := gone.keys() & parents & sandbox.tables.keys()):
+            sandbox.catch_up(record.id, as_built=True)
+            with suppress(psycopg.IntegrityError), sandbox.running("SET CONSTRAINTS ALL DEFERRED"):
+                sandbox.enter(record.id, {}, {}, "journal")
+                run(work.connection, "; ".join(sandbox.deleting(table, gone[table]) for table in tables))
+                effects = net_effects([change for change, _ in sandbox.leave(committing=False)])
+                return {row: effect for row, effect in effects.items() if row not in recorded}
+        return {}
+
+
+def _written_cells(table: Table, change: Change) -> list[str]:
+    positions = changed_positions(change.old, change.new) if change.new else set(range(len(table.stored)))
+    return cell_names(table, positions - uncompared_positions(table, with_masked=False))
