@@ -55,4 +55,4 @@ class ReplayError(SidecarError):
     """A replay stopped, and nothing was applied."""
 
     refusals: Mapping[int, str] = MappingProxyType({})
-    """Why today's code refuses each event, by id. A dry run lists them all, and a replay stops at the first."""
+    """Why today's code refuses each event, by id. A dry run has them all; a replay stops at the first."""

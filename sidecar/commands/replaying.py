@@ -197,7 +197,8 @@ def _routes(report: Report) -> str:
     if not (report.agreed or report.ran or report.stood):
         return ""
     reasons = "; ".join(f"{counted(count, 'request')}: {reason}" for reason, count in report.reasons.items())
-    return f" Events: {report.agreed:,} agreed, {report.ran:,} ran, {report.stood:,} stood{f' ({reasons})' if reasons else ''}."
+    counts = f"{report.agreed:,} agreed, {report.ran:,} ran, {report.stood:,} stood"
+    return f" Events: {counts} ({reasons})." if reasons else f" Events: {counts}."
 
 
 def _digest(report: Report) -> int:

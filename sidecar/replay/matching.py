@@ -93,7 +93,7 @@ class Matcher:
     def pair(
         self, record: Record, today: Run, inserts: Inserts, added: Inserts, offered: Offers, spare: Offers
     ) -> Offers | None:
-        """Pairs the inserted rows with the recorded ones. If they did not get those rows' keys, gives new offers.
+        """Pairs the inserted rows with the recorded ones, and gives new offers unless they have their keys.
 
         `added` are the rows that earlier replays added to this event. `spare` collects the values that rows
         beyond all those have drawn, so that they stay the same from one run to the next.
@@ -235,7 +235,7 @@ class Matcher:
     def _unsteady(
         self, record: Record, today: Run, cells: Collection[tuple[Row, int]], again: Callable[[], Run]
     ) -> set[tuple[Row, int]]:
-        """Those of these cells that chance or the clock decides. Position -1 stands for the row's being there."""
+        """Those of these cells that chance or the clock decides. Position -1 is the row's existence."""
         seen = {cell: self._outcomes[record.request_type, cell[0][0], cell[1]] for cell in cells}
         if all(len(outcomes) == 1 and outcomes.total() >= _TRUSTED for outcomes in seen.values()):
             return {cell for cell, outcomes in seen.items() if outcomes[True]}

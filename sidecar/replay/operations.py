@@ -1,4 +1,4 @@
-"""Verify, replay and replay_event: each opens a scope, has it built, and reports or applies the difference."""
+"""Verify, replay and replay_event: each builds a scope, and reports or applies the difference."""
 
 import secrets
 from collections import Counter
@@ -305,8 +305,8 @@ def _check_moved_rows(scope: Scope, record: Record, live: States) -> None:
         state = live.get(row)
         if row in moved and state and state.built is None:
             raise ReplayError(
-                f"Event {record.id} ({record.request_type or record.type}) cannot be replayed: it changes the "
-                f"key of {scope.tables[row[0]].name} {row[1]}, which is not there. Nothing was changed."
+                f"Event {record.id} ({record.request_type or record.type}) cannot be replayed: it changes "
+                f"the key of {scope.tables[row[0]].name} {row[1]}, which is not there. Nothing was changed."
             )
 
 

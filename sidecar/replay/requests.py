@@ -145,7 +145,7 @@ class Rebuilder:
         return state
 
     def settings_of(self, context: Json, binding: Binding, *, has_triggers: bool) -> Settings:
-        """Only harmless claims count. Where an earlier release recorded none, this session's are the best guess."""
+        """Only harmless claims count. Where none were recorded, this session's are the best guess."""
         claimed = context.get("settings")
         if not claimed and has_triggers and not binding.has_dates and "custom" not in context:
             claimed = self._own_settings

@@ -20,6 +20,7 @@ from sidecar.errors import ReplayError
 from sidecar.replay.records import Change
 from sidecar.replay.scope import (
     image_type,
+    json_literal,
     key_filter,
     literal,
     loose_type,
@@ -186,7 +187,7 @@ class Sandbox:
             wanted = {f"sidecar.offers_{table}": "", f"sidecar.inserts_{table}": ""} | wanted
         opening, self._opening = self._opening, ""
         self._connection.execute(
-            f"{opening} {again} SELECT pg_temp.sidecar_enter({event_id}, {repeat}, {literal(json.dumps(wanted, ensure_ascii=False))})"
+            f"{opening} {again} SELECT pg_temp.sidecar_enter({event_id}, {repeat}, {json_literal(wanted)})"
         )
 
     def leave(self, *, committing: bool) -> list[tuple[Change, set[int]]]:
@@ -392,9 +393,7 @@ class Sandbox:
             if keys := [key for key, image in images.items() if afresh or image is None]:
                 deletes.append(self.deleting(table, keys))
             if kept := [image for image in images.values() if image is not None]:
-                merges.append(
-                    f"pg_temp.sidecar_load_{table}({literal(json.dumps(kept, ensure_ascii=False))})"
-                )
+                merges.append(f"pg_temp.sidecar_load_{table}({json_literal(kept)})")
         steps = ["SET CONSTRAINTS ALL DEFERRED", *deletes, f"SELECT {', '.join(merges)}"]
         return "; ".join([*steps, "SET CONSTRAINTS ALL IMMEDIATE"])
 

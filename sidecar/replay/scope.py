@@ -157,6 +157,10 @@ def literal(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
 
 
+def json_literal(value: object) -> str:
+    return literal(json.dumps(value, ensure_ascii=False))
+
+
 def key_filter(table: Table, keys: Collection[str]) -> str:
     """That the row `t` has one of these canonical keys, in a form that can use the key's index."""
     exact, column = f"{table.key_sql} = ANY ({literal(array_text(keys))})", table.columns[table.key[0]]

@@ -5,7 +5,6 @@ it finds the copies and the event's clock (`Rewriter`). Names are not trusted fo
 read-only, and the sandbox counts the reads of real tables.
 """
 
-import json
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -20,7 +19,7 @@ import psycopg
 from sidecar.catalog.images import join_image, split_image
 from sidecar.catalog.tables import Table, TableColumn, quote
 from sidecar.database.sessions import Connection, run
-from sidecar.replay.scope import literal, loose_type, making_temporary_tables, names_in_full
+from sidecar.replay.scope import json_literal, literal, loose_type, making_temporary_tables, names_in_full
 from sidecar.sqlfile import statements_beside
 from sidecar.sqltext import DottedName, Token, dotted_names, splice, tokenize
 
@@ -177,7 +176,7 @@ class Routines:
         return bool(reach.words & self._volatile or reach.uncertain)
 
     def keeps_default(self, table: Table, column: str, event_age: int | None) -> bool:
-        """Whether a cell that is left to its default gets the recorded value, since a new default is for new rows.
+        """Whether a cell that is left to its default gets the recorded value: a new default is for new rows.
 
         If the default is known to be older than the event, it is left to PostgreSQL.
         """
@@ -395,7 +394,8 @@ class Rewriter:
             s in path and r in copied and not self.copies.get((s, r), "").endswith(quote(r))
             for s, r in self.routines.relations
         )
-        return f"SET search_path = {', '.join(map(literal, [*path, 'pg_temp'] if hides else ['pg_temp', *path]))}"
+        path = [*path, "pg_temp"] if hides else ["pg_temp", *path]
+        return f"SET search_path = {', '.join(map(literal, path))}"
 
     def probe(
         self,
@@ -432,8 +432,8 @@ class Rewriter:
         body = SQL["probe"].format(
             probe=name,
             clock="event_date" if repeat else "transaction_began",
-            settings=literal(json.dumps(settings or {})),
-            items=literal(json.dumps([(n, visible(a), visible(b)) for n, a, b in rows], ensure_ascii=False)),
+            settings=json_literal(settings or {}),
+            items=json_literal([(n, visible(a), visible(b)) for n, a, b in rows]),
             insert_old=insert(stored),
             write=f"UPDATE {name} t SET {sets} WHERE t.ctid = probe.at" if rows[0][1] else insert(written),
         )

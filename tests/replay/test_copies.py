@@ -89,3 +89,13 @@ def test_an_archive_does_not_put_an_erased_value_back(app, db, make_database, tm
         successor.replay(source=whole, images=images)
         assert text_of(copy, "guest") == text_of(db, "guest")
         assert_settled(successor, copy)
+
+
+def test_a_copy_says_that_an_ignored_column_may_be_stale(app, db, make_database):
+    app.track("guest", ignore=["note"])
+    db.execute("UPDATE guest SET note = 'unlogged'")
+    with psycopg.connect(target := make_database(), autocommit=True) as copy:
+        copy.execute(SCHEMA)
+        (note,) = (note for note in app.replay(into=target).notes if "guest.note" in note)
+        assert "in the 3 rows put back it has the value that was last logged, which may be stale" in note
+        assert copy.execute("SELECT note FROM guest WHERE id = 2").fetchone() == ("none",)

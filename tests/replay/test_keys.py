@@ -84,3 +84,28 @@ def test_object_names_in_cells_compare_whatever_the_search_path(app, db):
     app.replay("pointer", 1, requests_only=True)
     assert db.execute("SELECT target::text FROM pointer").fetchall() == [("guest",)]
     assert_settled(app, db)
+
+
+def test_rows_can_trade_ranges_under_an_exclusion_constraint(app, db):
+    db.execute("CREATE TABLE slot (id int PRIMARY KEY, span int4range, EXCLUDE USING gist (span WITH &&))")
+    db.execute("SELECT sidecar.track('slot'); INSERT INTO slot VALUES (1, '[1,5)'), (2, '[5,9)')")
+    before, start = text_of(db, "slot"), event_ids(db)[-1]
+    with db.transaction():
+        for row, span in ((1, "empty"), (2, "[1,5)"), (1, "[5,9)")):
+            db.execute("UPDATE slot SET span = %s WHERE id = %s", [span, row])
+    traded = text_of(db, "slot")
+    rewind = app.replay("slot", until=start).event_id
+    assert text_of(db, "slot") == before
+    app.revert(rewind)
+    assert text_of(db, "slot") == traded
+
+
+@pytest.mark.parametrize("spelling", ["1.5", "1.500"])
+def test_one_row_is_found_by_its_keys_own_equality(app, db, spelling):
+    db.execute("CREATE TABLE size (k numeric PRIMARY KEY, name text); SELECT sidecar.track('size')")
+    db.execute("INSERT INTO size VALUES (1.50, 'small'), (2, 'large')")
+    start = event_ids(db)[-1]
+    db.execute("UPDATE size SET k = round(k, 1), name = 'x'")
+    app.replay("size", spelling, until=start)
+    assert text_of(db, "size") == {"size": ["(1.50,small)", "(2.0,x)"]}
+    assert_settled(app, db)
