@@ -112,9 +112,7 @@ class Build:
         connection, scope, report = self.connection, self.scope, self._report
         survey = self._survey(copied or scope.tables, every_row=bool(copied))
         folder = Folder(scope, survey, survey.starting_states(), Exclusions(self.choices.exclusions))
-        # Rolling back is what drops the temporary tables, which hide the real ones.
-        with connection.transaction(force_rollback=True):
-            work = Workspace(connection, code, scope, self.choices, survey, folder, routines)
+        with Workspace(connection, code, scope, self.choices, survey, folder, routines).opened() as work:
             if copied:
                 sandbox = work.open_sandbox(sorted(copied), true_keys=self.true_keys)
                 deferred = bool(sandbox.deferred_triggers) or any(c.deferred for c in sandbox.constraints)

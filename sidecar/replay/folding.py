@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from sidecar.catalog.images import join_image, split_image
 from sidecar.replay.choices import Exclusions
 from sidecar.replay.comparison import Survey
-from sidecar.replay.records import Change, Record, Turn, Version, first_versions, in_order
+from sidecar.replay.records import Change, Effects, Record, Turn, Version, first_versions, in_order
 from sidecar.replay.scope import Scope
 from sidecar.replay.spill import Row, State, States
 
@@ -68,6 +68,14 @@ class Folder:
             for found in [self._outcomes(record, group, outcome) for group in _groups(part)]:
                 for row, (before, built, folded) in found.items():
                     self._settle(record, row, before, before if outcome is None else built, folded, follow)
+
+    def agree(self, record: Record, effects: Effects) -> None:
+        """Folds an event from its images, given what they add up to."""
+        if self.exclusions or not self.watcher or any(map(self.states.get, effects)) or self._sharing_tables:
+            return self.fold(record, from_images)
+        for row, (_, new) in effects.items():
+            self.watcher(row, new, new, None)
+        return None
 
     def take(self, turn: Turn, outcome: Outcome) -> None:
         """Folds an event in its turn. Out of it, only the built rows change, and they must have states."""

@@ -116,9 +116,17 @@ class Matcher:
                 if drawn := defaulted & volatile - offer.keys():
                     pool.append({n: cell for n, cell in self._offer(change).items() if n in drawn})
             found = self._partners(record, table, rows, inserts.get(table_id, ()))
-            others, unused = iter(added.get(table_id, ())), iter(pool)
+            rest, others, unused = (
+                [k for k in range(len(rows)) if k not in found],
+                added.get(table_id, ()),
+                iter(pool),
+            )
+            again = dict(enumerate(others))  # With the same code they come in the same order.
+            if others and len(others) != len(rest):
+                again = self._partners(record, table, [rows[k] for k in rest], others)
+            later = {rest[n]: change for n, change in again.items()}
             for k, (change, defaulted) in enumerate(rows):
-                if partner := found.get(k) or next(others, None):
+                if partner := found.get(k) or later.get(k):
                     offer = self._offer(partner)
                     if k in found:
                         offer |= self._kept_defaults(record, change, partner, defaulted - volatile, before[k])
@@ -186,7 +194,7 @@ class Matcher:
             raise Stands("depends on the writer's session, a rule or a partition's own trigger")
         return effects, new_rows
 
-    def is_clock(self, table: Table, position: int, cell: str | None) -> bool:
+    def _is_clock(self, table: Table, position: int, cell: str | None) -> bool:
         """Whether the cell holds a time at which this replay has been running."""
         time = _time(table, position, cell)
         return time is not None and self._began <= time <= self._clock + timedelta(seconds=monotonic())
@@ -200,9 +208,9 @@ class Matcher:
             return True
         kept, time = None, _time(table, n, cells[n])
         moving = time is not None and not today.reach.words.isdisjoint(MOVING_CLOCKS)
-        if self.is_clock(table, n, cells[n]) or (moving and time == self._reader.timing(record.id).began):
+        if self._is_clock(table, n, cells[n]) or (moving and time == self._reader.timing(record.id).began):
             timing, then = self._reader.timing(record.id), _time(table, n, source[n] if source else None)
-            if table.stored[n] in table.key:
+            if then is None and name in table.key:
                 return False
             if then is None or not changed:
                 cells[n] = _spelled(timing.began, table, n)

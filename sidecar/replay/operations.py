@@ -263,9 +263,8 @@ def _replay_event(
         _check_moved_rows(scope, record, folder.states)
         findings, choices = Findings(scope.tables), Choices(context).read_earlier(connection, scope.layouts)
         report = Report(1, len(record.changes), findings.differences)
-        with connection.transaction(force_rollback=True):
-            routines = Routines(connection, scope.every_table)
-            work = Workspace(connection, code, scope, choices, survey, folder, routines)
+        routines = Routines(connection, scope.every_table)
+        with Workspace(connection, code, scope, choices, survey, folder, routines).opened() as work:
             if names is None:
                 work.open_sandbox(sorted(scope.tables)).copy_live_rows()
             router = Router(work, dry_run=False)

@@ -235,7 +235,7 @@ class _Check:
                 return False
         if old is None and not stamps:
             return True
-        before: Cells = [None] * len(new) if old is None else split_image(old)
+        before: Cells = [None] * len(new) if old is None else _split(old, len(new))
         for stamp in stamps:  # One that did not move may be that of a trigger which has been added since.
             if stamp not in positions or stamp in texts or before[positions[stamp]] == new[positions[stamp]]:
                 return False
@@ -260,7 +260,7 @@ class _Kind:
         texts = own_values(self._state, self._binding, inserting=old is None)
         if old is None and texts.keys() != (body.keys() ^ self._wrote if self._wrote else body.keys()):
             return False
-        return self._check.agrees(texts, old, split_image(new))
+        return self._check.agrees(texts, old, _split(new, len(self._binding.table.stored)))
 
 
 class _Coercer:
@@ -329,6 +329,14 @@ def with_values(table: Table, image: str, values: Texts) -> str:
     return join_image(
         values.get(name, cell) for name, cell in zip(table.stored, split_image(image), strict=True)
     )
+
+
+def _split(image: str, width: int) -> Cells:
+    """`split_image`, but quicker: if it has no escape, and no comma to spare, its quotes can simply go."""
+    cells = image[1:-1].replace('"', "").split(",")
+    if len(cells) != width or '""' in image or "\\" in image:
+        return split_image(image)
+    return [cell or None for cell in cells]
 
 
 def _is_the_apps(binding: Binding, column: str) -> bool:

@@ -137,13 +137,11 @@ class ReadCheck:
         given = table.id, list(columns), turn.at.id, _MOST_DOUBTFUL + 1
         keys = {key for (key,) in run(self._work.connection, SQL["doubtful_keys"], *given)}
         keys.update(key for column in columns for key in self._strays(table.id, column))
-        if len(keys) > _MOST_DOUBTFUL or not today.reach.tested.isdisjoint(columns):
+        if len(keys) > _MOST_DOUBTFUL or today.error or not today.reach.tested.isdisjoint(columns):
             return False
         drops = [found.drop for found in self._sandbox.constraints if found.on and found.parent == table.id]
         without = again("; ".join([*drops, self._sandbox.deleting(table.id, keys)]))
-        if today.error or without.error:
-            return repr(today.error) == repr(without.error)
-        found = variation(today, without)
+        found = None if without.error else variation(today, without)
         return found is not None and found <= (variation(today, other) or set())
 
     def _read_youngest_row(self, table: str) -> int | None:

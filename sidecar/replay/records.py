@@ -192,9 +192,15 @@ class Reader:
 def net_effects(changes: Sequence[Change]) -> Effects:
     """What the changes of one event did to each row, taken together."""
     changes = [change for change in changes if change.key is not None]
-    effects: Effects = {row: (None, None) for change in changes for row in (change.source, change.target)}
-    if len(effects) == len(changes) and not any(change.old_key is not None for change in changes):
-        return {change.target: (change.old, change.new) for change in changes}
+    effects: Effects = {}
+    for table, key, old_key, old, new, _, _ in changes:  # Mostly they are in their true order.
+        earlier = effects.get((table, key))
+        if old_key is not None or (earlier and (earlier[1] != old or earlier[0] == new)):
+            break
+        effects[table, key] = earlier[0] if earlier else old, new
+    else:
+        return effects
+    effects = {row: (None, None) for change in changes for row in (change.source, change.target)}
     replaced = Counter((c.source, c.old) for c in changes) - Counter((c.target, c.new) for c in changes)
     for row, image in first_versions(changes, lambda row: None):
         effects[row] = effects[row][0] or image, None if (row, image) in replaced else image

@@ -8,6 +8,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterable
 from contextlib import suppress
+from itertools import tee
 
 import psycopg
 
@@ -51,8 +52,8 @@ class Router:
     def take(self, page: list[Record]) -> None:
         folder, plainly_agrees = self._work.folder, self._planner.plainly_agrees
         quick = folder.idle and page and page[0].id > self._last_to_stand
-        closer = [None if quick and plainly_agrees(record) else record for record in page]
-        prepared = iter(self._prepare(filter(None, closer)))
+        closer, lazily = tee(None if quick and plainly_agrees(record) else record for record in page)
+        prepared = iter(self._prepare(filter(None, lazily)))  # Each that is planned teaches the quick test.
         for record, looked_at in zip(page, closer, strict=True):
             if looked_at is None and folder.idle:
                 self._agreed += 1

@@ -131,7 +131,7 @@ class Runs:
             job.earlier = self._transactions.pop(last, None) or ()
             job.committing = bool(job.earlier)
         recorded = {row: pair for row, pair in net_effects(record.changes).items() if pair != (None, None)}
-        as_built = all(folder.exclusions.pending(row, turn.at.id) for row in record.rows)
+        as_built = not folder.exclusions or all(folder.exclusions.pending(r, turn.at.id) for r in record.rows)
         # Each row to be shown otherwise meanwhile, and afterwards. An insert that runs out of its turn, or
         # after a delete that is left out, takes the place of the row with its key.
         shown: Effects = {}
@@ -234,7 +234,13 @@ class Runs:
             today.uncertain = _uncertain(request, today.reach)
             self._check_allowed(job, today)
             new_keys = not turn.again and record.id < self._work.choices.new_keys_until
+            own = own_change(request) if request and not request.binding.has_handler else None
+            made = [c.new for c, _ in today.journal if own and not own.old and not c.nested and c.old is None]
+            if request and own and made and request.texts is not None:
+                today.given.setdefault(own.target, set()).update(self._values(request, own)[1])
             effects, new_rows = matcher.settle(record, today, recorded, again, new_keys=new_keys)
+            if own and made and own.target not in effects:
+                self._check_key(self._work.tables[own.table], own.new or "", made[-1] or "")
         except Exception as error:
             if not repeats and not isinstance(error, Stands):
                 again()  # It is not refused if it did not see what it saw then.
@@ -331,7 +337,7 @@ class Runs:
         """Puts a run's effects on the built rows, which the sandbox may have shown as others saw them."""
         work, folder, (record, at, only), request = self._work, self._work.folder, job.turn, job.request
         if job.effects == recorded and not job.turn.again:
-            folder.fold(record, from_images)
+            folder.agree(record, recorded)
             return
         built = {row: folder.built(row, recorded.get(row, job.effects.get(row))[0]) for row in job.effects}  # type: ignore[index]
         if not job.turn.again:
@@ -394,14 +400,14 @@ class Runs:
     def _check_key(self, table: Table, recorded: str, image: str) -> None:
         then, today = split_image(recorded), split_image(image)
         for n in (table.positions[name] for name in table.key):
-            if today[n] != then[n] and not self._matcher.is_clock(table, n, today[n]):
+            if today[n] != then[n]:
                 raise ReplayError(
                     f"today's code gives the key column {table.stored[n]} the value {today[n]}, "
                     f"and a replay keeps the original {then[n]}"
                 )
 
     def _check_allowed(self, job: _Job, today: Run) -> None:
-        record, request, tables = job.turn.record, job.request, self._work.tables
+        record, tables = job.turn.record, self._work.tables
         direct = [change for change, _ in today.journal if not change.nested]
         for table in {change.table for change in direct} - {change.table for change in record.changes}:
             if not self._work.choices.may_write(table, record.id):
@@ -409,12 +415,6 @@ class Runs:
                     f"today's code would write {tables[table].name}, which the event did not. "
                     "If that is meant, pass --allow-other-tables (allow_other_tables=True)"
                 )
-        own = own_change(request) if request and not request.binding.has_handler and direct else None
-        if request and own and own.old is None and own.new and direct[-1].new:
-            self._check_key(tables[own.table], own.new, direct[-1].new)
-            today.given.setdefault(own.target, set()).update(
-                self._values(request, own)[1] if request.texts else ()
-            )
 
     def _check_writes(self, turn: Turn, today: Run, unrecorded: list[tuple[int, str]]) -> None:
         work, record = self._work, turn.record
@@ -496,7 +496,7 @@ class _SandboxCall(ReplayCall):
             self._nested.add(text)
             self._fetched.update(binding.reader.columns.values() if binding and binding.reader.model else ANY)
         with self.noting():
-            replies: list[Reply] = yield Send(BORROWED, statements)
+            replies: list[Reply] = yield Send(BORROWED, list(map(self._sandbox.prepared, statements)))
         return replies
 
     def user_sql(self, state: RequestState, query: Any, params: Any) -> Steps[Reply]:

@@ -5,6 +5,7 @@ Only images are ever loaded into them. A request runs in a read-only savepoint, 
 """
 
 import json
+import secrets
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -16,6 +17,7 @@ import psycopg
 from sidecar.catalog.tables import Table, quote
 from sidecar.database.sessions import IMAGE_SETTINGS, run
 from sidecar.database.sql_ascii import is_sql_ascii
+from sidecar.database.wire import Statement
 from sidecar.errors import ReplayError
 from sidecar.replay.records import Change
 from sidecar.replay.scope import (
@@ -42,6 +44,7 @@ _MOST_RETURNS = 40
 """How often a constraint is put back. Each drop holds locks until the transaction ends."""
 _REFUSED = psycopg.IntegrityError, psycopg.DataError, psycopg.errors.CardinalityViolation
 _ENDS = {"commit", "end", "abort", "rollback"}
+_WRITERS_SETTINGS = "DateStyle", "TimeZone", "IntervalStyle"
 _LEAVE = "ROLLBACK TO sidecar_run; RELEASE sidecar_run"
 
 
@@ -85,6 +88,7 @@ class Sandbox:
         self._loaded: Counter[int] = Counter()
         self._versions: dict[int, Counter[str]] = defaultdict(Counter)
         self._debts: Counter[int] = Counter()
+        self._statements: dict[str, str] = {}
         self._rewritten: dict[tuple[str, bool], str] = {}
         self._compactions, self._journalled, self._open = 0, 0, False
         require_statistics(connection)
@@ -260,6 +264,26 @@ class Sandbox:
             self._rewritten[sql, placeholders] = self.rewriter.rewrite(sql, placeholders)
         return self._rewritten[sql, placeholders]
 
+    def prepared(self, statement: Statement) -> Statement:
+        """One of the pipeline's statements, to be planned only once. SQL's PREPARE also passes a pooler."""
+        name = self._statements.get(statement.text)
+        if name is None and len(self._statements) < 200:
+            name = f"sidecar_replay_{secrets.token_hex(8)}"
+            run(self._connection, f"PREPARE {name} AS {statement.text}")
+            self._statements[statement.text] = name
+        if name is None:
+            return statement
+        values = ", ".join("NULL" if value is None else literal(value) for value in statement.params)
+        return statement._replace(text=f"EXECUTE {name} ({values})".removesuffix("()"), params=())
+
+    def close(self) -> None:
+        """A rollback takes all but the prepared statements."""
+        if (
+            self._statements
+            and self._connection.info.transaction_status == psycopg.pq.TransactionStatus.INTRANS
+        ):
+            self._connection.execute("; ".join(f"DEALLOCATE {name}" for name in self._statements.values()))
+
     def drawn(self) -> dict[str, int]:
         """The last value that the runs took in place of each real sequence."""
         query = "SELECT pg_sequence_last_value($1::regclass)"
@@ -311,9 +335,8 @@ class Sandbox:
             columns=", ".join(cells),
             values=", ".join(f"s.c{n}" for n in range(len(cells))),
         )
-        pinned = [
-            f"SET {name} = '{IMAGE_SETTINGS[name]}'" for name in ("DateStyle", "TimeZone", "IntervalStyle")
-        ]
+        dated = any(column.category not in "NSBEIV" for column in table.columns.values())
+        pinned = [f"SET {name} = '{IMAGE_SETTINGS[name]}'" for name in _WRITERS_SETTINGS if dated]
         pinned += ["SET search_path = pg_catalog, pg_temp"] * any(map(spells_names, table.columns.values()))
         journal = SQL["journal_body"].format(id=table.id, key=table.key_sql, image=table.image_sql)
         parts = {"journal": literal(journal), "load": literal(f"#variable_conflict use_column\n{load}")}

@@ -1,5 +1,7 @@
 """What the three routes share during one pass over the events."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from sidecar.catalog.images import split_image
@@ -28,8 +30,6 @@ class Code:
 
 @dataclass
 class Workspace:
-    """It makes temporary objects, so it must live in a savepoint that is then rolled back."""
-
     connection: Connection
     code: Code
     scope: Scope
@@ -49,6 +49,16 @@ class Workspace:
         self.rebuilder = Rebuilder(
             self.connection, self.code.engine, self.code.database, self.scope, self.reader
         )
+
+    @contextmanager
+    def opened(self) -> Iterator["Workspace"]:
+        """Rolling back is what drops the temporary tables, which hide the real ones."""
+        try:
+            with self.connection.transaction(force_rollback=True):
+                yield self
+        finally:
+            if self.sandbox:
+                self.sandbox.close()
 
     def open_sandbox(self, tables: list[int], *, true_keys: bool = False) -> Sandbox:
         """From here on, every row of these tables must be built."""
