@@ -58,7 +58,8 @@ class ReadCheck:
         work, record, before = self._work, turn.record, self._sandbox.scans()
         other = again("")
         read = [source for source, count in self._sandbox.scans().items() if count > before.get(source, 0)]
-        copies = set() if own_rows_only else {copy for copy, _, _ in read if copy is not None}
+        copies = {copy for copy, _, _ in read if copy is not None}
+        copies &= self._sandbox.incomplete if own_rows_only else copies
         for table in sorted(copies & self.unknown(turn)):
             raise Stands(f"reads {work.tables[table].name}, of which the log lacks a part")
         for oid, name in ((oid, name) for copy, oid, name in read if copy is None):
@@ -85,6 +86,9 @@ class ReadCheck:
                 raise Stands(f"uses {name}, {lack}")
         for name in sorted(today.reach.ambiguous):
             raise Stands(f"names {name} without a schema, and several have one")
+        renamed = (self._sandbox.names[table] != work.tables[table].relname for table in self._sandbox.tables)
+        if "tg_table_name" in today.reach.words and any(renamed):
+            raise Stands("fires a trigger that goes by its table's name, which a copy could not take")
         if UNORDERED in today.reach.words:
             raise Stands("takes whichever row comes first, with a LIMIT and no ORDER BY")
         for table, columns in self._doubtful(turn, today).items():

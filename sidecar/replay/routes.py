@@ -141,6 +141,11 @@ class Router:
         if own or binding.operation == "Delete":
             with suppress(NeedsSandbox):  # Its filters use the tables.
                 self._planner.plan(work.rebuilder.call, request)
+        # A false claim must not give a writer a filter to delete by.
+        if own and request.deletion and (work.sandbox or work.scope.keys is None):
+            removes = request.deletion.shape.kind == "delete"
+            if any(change.old is None for change in own) or removes != any(c.new is None for c in own):
+                raise Stands("did not delete in the way that its type does")
         return request
 
     def _could_write(self, record: Record) -> bool:

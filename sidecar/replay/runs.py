@@ -45,7 +45,7 @@ from sidecar.replay.records import (
 )
 from sidecar.replay.requests import RecordedRequest, ReplayCall, Stands
 from sidecar.replay.sandbox import NeedsSetUp, Offers, Sandbox
-from sidecar.replay.scope import written_columns
+from sidecar.replay.scope import spells_names, written_columns
 from sidecar.replay.spill import Row, Spool
 from sidecar.replay.standing import Standing
 from sidecar.replay.triggers import ANY, INSERT, UPDATE, Reach
@@ -431,10 +431,10 @@ class Runs:
                 raise Stands(text.format("another event"), text.format(f"event {other}"))
         written = {change.table for change, _ in today.journal}
         removed = {change.table for change, _ in today.journal if change.new is None or change.old_key}
-        for found in (found for found in self._sandbox.constraints if not found.on and found.breaches):
+        for found in (found for found in self._sandbox.constraints if not found.on):
             if found.parent in removed:
-                raise Stands(f"needs the foreign key {found.name}, which earlier rows break")
-            if found.table in written:
+                raise Stands(f"needs the foreign key {found.name}, which the earlier rows do not meet")
+            if found.table in written and (found.breaches or found.parent is None):
                 name = f"{work.tables[found.table].name}'s constraint {found.name}"
                 work.notes.add(record.id, f"Earlier rows break {name}, so today's code ran without it")
 
@@ -514,6 +514,8 @@ class _SandboxCall(ReplayCall):
             reach.add(Reach(words=nested.words - {ANY}, tested=nested.tested))
         for table in routines.tracked(reach.written) | self.managed.keys():
             reach.add(routines.fired(table))
+            columns = self._work.tables[table].columns.values()  # A regclass would name a copy.
+            reach.uncertain |= {column.name for column in columns if spells_names(column)}
         return reach
 
     @contextmanager
