@@ -217,6 +217,7 @@ class _Check:
     def __init__(self, binding: Binding, on_insert: list[str | None], on_update: list[str | None]) -> None:
         self._binding, self._stamps = binding, (on_insert, on_update)
         table = binding.table
+        self._times = {name for name, column in table.columns.items() if column.base_type == "timestamptz"}
         elsewhere = {*binding.managed, *table.masked, *table.ignored, *on_update}
         self._watched = [
             (name, position)
@@ -225,13 +226,11 @@ class _Check:
         ]
 
     def agrees(self, texts: Texts, old: str | None, new: Cells) -> bool:
-        binding, stamps = self._binding, self._stamps[old is not None]
-        positions = binding.table.positions
+        positions, stamps = self._binding.table.positions, self._stamps[old is not None]
         for column, text in texts.items():
-            if text != new[positions[column]] and not (
-                column in binding.managed
-                or _same_time(binding.table.columns[column], text, new[positions[column]])
-            ):
+            cell = new[positions[column]]
+            same = text == cell or (column in self._times and text == f"{cell}:00")  # As `_same_time`.
+            if not same and column not in self._binding.managed:
                 return False
         if old is None and not stamps:
             return True

@@ -74,7 +74,7 @@ class Router:
         """Fills in the report's counts and notes, or raises if any event was refused."""
         if self._refusals:
             raise self._refusal()
-        report.notes += self._work.notes.sentences() + self._standing.trigger_notes()
+        report.notes += self._work.notes.sentences() + self._standing.later_notes()
         if not self._work.code.images:
             report.agreed, report.ran, report.reasons = self._agreed, self._ran, dict(self._reasons)
             report.stood = report.events - self._agreed - self._ran

@@ -72,6 +72,7 @@ class _Job:
     """The events of its transaction whose deferred triggers fire at its end."""
     offers: Offers = field(default_factory=dict)
     effects: Effects = field(default_factory=dict)
+    read: set[int] = field(default_factory=set)
 
 
 class Runs:
@@ -152,6 +153,7 @@ class Runs:
         if last != record.id and sandbox.deferred_triggers:
             jobs = self._transactions.setdefault(last, [] if first == record.id else None)
             (jobs if jobs is not None else []).append(job)
+        self._standing.follow_kept(record, job.read, job.effects)
         self._fold(job, recorded)
 
     def awaits(self, turn: Turn) -> bool:
@@ -199,6 +201,7 @@ class Runs:
         added = self._added_to(record)
         job.offers = matcher.first_offers(inserts, added)
         today = self._attempt(job)
+        job.read = self._work.routines.tracked(today.reach.read) if self._standing.kept else set()
         if not today.error and today.effects == recorded:
             return recorded
         while self._left_off(job, today, recorded):
@@ -478,6 +481,7 @@ class _SandboxCall(ReplayCall):
         self._texts: set[tuple[str, bool]] = set()
         self._nested: set[str] = set()
         self._fetched: set[str] = set()
+        self._read: set[int] = set()
 
     def copy_of(self, table: Table) -> str | None:
         if table.id not in self._sandbox.names:
@@ -494,6 +498,7 @@ class _SandboxCall(ReplayCall):
             self.managed[binding.table.id] |= binding.managed
         if state.parent:
             self._nested.add(text)
+            self._read.update([binding.table.oid] if binding and not text.startswith("INSERT") else ())
             self._fetched.update(binding.reader.columns.values() if binding and binding.reader.model else ANY)
         with self.noting():
             replies: list[Reply] = yield Send(BORROWED, list(map(self._sandbox.prepared, statements)))
@@ -507,7 +512,7 @@ class _SandboxCall(ReplayCall):
         return reply
 
     def reach(self) -> Reach:
-        routines, reach = self._work.routines, Reach(words=set(self._fetched))
+        routines, reach = self._work.routines, Reach(words=set(self._fetched), read=set(self._read))
         for text in self._texts:
             reach.add(routines.reach(*text))
         for nested in map(routines.reach, self._nested):  # Its `*` is only the columns of its model.

@@ -39,7 +39,10 @@ class Standing:
         self._with_triggers = {
             table for table, triggers in work.routines.triggers.items() if not all(t.stamp for t in triggers)
         }
-        self._by_triggers: dict[int, Notes] = defaultdict(Notes)
+        self.kept: set[int] = set()
+        """The tables with a cell that is as recorded, and might have been otherwise."""
+        self._if_changed = Notes()
+        """These are worth saying only if today's code has changed something."""
 
     def stand(self, turn: Turn, why: Stands | None) -> None:
         """`why` is None for an event that is no request."""
@@ -49,11 +52,20 @@ class Standing:
             cells = {name for c in record.changes for name in _written_cells(work.tables[c.table], c)}
             text = f"{kind} {why.detail}, so its images were used"
             work.notes.add(record.id, text, cells, group=f"{kind} {why.reason}")
+            self.kept.update(change.table for change in record.changes)
         if record.type == "Sql" and self._with_triggers:
             text = "Triggers were not run again for plain SQL, so these are as recorded"
-            for table, change in {c.table: c for c in record.changes}.items():
+            written = {change.table: change for change in record.changes}
+            for table, change in written.items():
                 if change.nested or table in self._with_triggers:
-                    self._by_triggers[table].add(record.id, text, _written_cells(work.tables[table], change))
+                    self._if_changed.add(record.id, text, _written_cells(work.tables[table], change))
+                    self.kept.add(table)
+            fired = work.routines.tracked(
+                {oid for table in written for oid in work.routines.fired(table).written}
+            )
+            for other in (work.tables[table] for table in fired - written.keys()):  # They may write it now.
+                self._if_changed.add(record.id, text, cell_names(other, range(len(other.stored))))
+                self.kept.add(other.id)
         if work.folder.idle:
             return
         own, wrote = [], set[str]()
@@ -67,6 +79,7 @@ class Standing:
                 elif change.table in work.diverged:
                     text = f"{kind} wrote to rows that are now otherwise, and its recorded values were kept"
                     work.notes.add(record.id, text, _written_cells(work.tables[change.table], change))
+                    self.kept.add(change.table)
             return self.rederived(record, change, before, wrote if change in own else ())
 
         cascaded = self._cascades(record) if work.unsettled and not turn.again else {}
@@ -99,10 +112,17 @@ class Standing:
                     return with_cells(today, after, wrong)
         return after
 
-    def trigger_notes(self) -> list[str]:
-        """They are worth saying only where today's code, and so perhaps a trigger, has changed something."""
-        tables = self._work.routines.connected(self._work.diverged) & self._by_triggers.keys()
-        return [sentence for table in sorted(tables) for sentence in self._by_triggers[table].sentences()]
+    def follow_kept(self, record: Record, read: set[int], effects: Effects) -> None:
+        """Notes what a run wrote, if it read a table in which something was kept."""
+        for (table, key), (old, new) in effects.items() if read & self.kept else ():
+            cells = _written_cells(self._work.tables[table], Change(table, key, None, old, new, False))
+            self._if_changed.add(
+                record.id, "Worked out from tables in which a recorded value was kept", cells
+            )
+            self.kept.add(table)
+
+    def later_notes(self) -> list[str]:
+        return self._if_changed.sentences() if self._work.diverged else []
 
     def mind_erasures(self, record: Record) -> None:
         """A later replay may have written back what these images have lost, and then its own must stand."""
