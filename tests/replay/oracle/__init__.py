@@ -1,0 +1,1 @@
+"""Replay, judged through the public API against known values or a fresh run of the same calls."""
