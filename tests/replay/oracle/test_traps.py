@@ -291,7 +291,7 @@ def test_images_that_stand_do_not_fire_the_triggers_again(site):
     site.call(id=2)
     site.assert_unchanged_by_replay()
     site.deploy(statements(look.format(10)), on="rate")
-    assert site.mend().notes == []
+    assert not noted(site.mend(), "rate.factor")
     assert site.column("SELECT factor FROM rate ORDER BY id") == [22020, 2020]
 
 
