@@ -1,6 +1,7 @@
 """A database on which one version of an app after another is deployed, and checks of what replay left."""
 
 import re
+from contextlib import contextmanager
 from typing import Any
 
 import psycopg
@@ -38,6 +39,16 @@ def statements(*texts):
             ctx.connection.execute(text, arguments or None)
 
     return handle
+
+
+@contextmanager
+def savepoint(ctx):
+    """Goes on after the server refuses a statement."""
+    ctx.connection.execute("SAVEPOINT attempt")
+    try:
+        yield
+    except (psycopg.Error, sc.Conflict, sc.InvalidRequest):
+        ctx.connection.execute("ROLLBACK TO attempt")
 
 
 def value(ctx, query, *parameters):

@@ -1,12 +1,9 @@
 """With unchanged code, replay changes nothing and refuses nothing, whatever work the database did."""
 
-from contextlib import contextmanager
-
-import psycopg
 import pytest
 
 import sidecar as sc
-from tests.replay.oracle.sites import model, noted, statements, trigger, value
+from tests.replay.oracle.sites import model, noted, savepoint, statements, trigger, value
 
 KEYS = {
     "serial": "serial",
@@ -22,16 +19,6 @@ ORDERS = """
 CARDS = """
     CREATE TABLE card (id int PRIMARY KEY, holder text, number text);
     CREATE TABLE receipt (id serial PRIMARY KEY, ending text, fee int);"""
-
-
-@contextmanager
-def savepoint(ctx):
-    """Goes on after the server refuses a statement."""
-    ctx.connection.execute("SAVEPOINT attempt")
-    try:
-        yield
-    except (psycopg.Error, sc.Conflict, sc.InvalidRequest):
-        ctx.connection.execute("ROLLBACK TO attempt")
 
 
 @pytest.mark.parametrize("restarted", [["orders"], ["line"], ["orders", "line"]], ids="+".join)
