@@ -11,7 +11,7 @@ from benchmarks import chart, machine, report
 from benchmarks.method import QUICK, Section, Sizes
 from benchmarks.server import Server, running
 
-PARTS = ("startup", "writes", "batch", "writers", "bulk", "storage", "replay", "pagila", "scale")
+PARTS = ("startup", "writes", "batch", "writers", "bulk", "storage", "replay", "pagila", "handlers", "scale")
 
 
 @click.command()

@@ -7,8 +7,7 @@ from contextlib import contextmanager
 from decimal import Decimal
 from functools import partial
 
-from benchmarks.method import Sample, Section, Sizes, Target, expect, take_turns, timed
-from benchmarks.parts.scale import _peak_bytes
+from benchmarks.method import Sample, Section, Sizes, Target, expect, peak_bytes, take_turns, timed
 from benchmarks.server import Server, ask, settle
 from examples.shop import create_tables, make_app
 from examples.shop.models import AddProduct, Item, PlaceOrder, Restock
@@ -102,7 +101,7 @@ def _replay(server: Server, shop: str, orders: int, *, fixed: bool) -> tuple[flo
 def _in_new_process(work: Callable[[str, int], float], dsn: str, orders: int) -> tuple[float, float]:
     """Gives the seconds that `work` took, and the peak memory in MB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, dsn, orders).result(), pool.submit(_peak_bytes).result() / 1e6
+        return pool.submit(work, dsn, orders).result(), pool.submit(peak_bytes).result() / 1e6
 
 
 def _time_live(dsn: str, orders: int) -> float:

@@ -24,7 +24,6 @@ from benchmarks.server import Server, settle
 
 Operation = Callable[[sc.App, int], None]
 PAGE = 50
-_peak_bytes = peak_bytes  # FORWARDER
 
 
 def run(server: Server, sizes: Sizes) -> Section:
