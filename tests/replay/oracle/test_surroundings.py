@@ -15,7 +15,7 @@ OUTSIDE = "CREATE SCHEMA outside;"
 PARTITIONED_RATE = """
     CREATE TABLE rates (id int PRIMARY KEY, factor int) PARTITION BY RANGE (id);
     CREATE TABLE early_rates PARTITION OF rates DEFAULT;"""
-FETCH = "(OUT found int) LANGUAGE plpgsql AS $$ BEGIN found := (SELECT factor FROM public.rates); END $$;"
+FETCH = "(OUT got int) LANGUAGE plpgsql AS $$ BEGIN got := (SELECT factor FROM public.rates); END $$;"
 READERS = {
     "partition": ("", "SELECT factor FROM early_rates"),
     "procedure": (f"CREATE PROCEDURE factor{FETCH}", "CALL factor(NULL)"),
