@@ -33,6 +33,7 @@ def test_replay_equals_a_fresh_run_or_names_the_cell(open_site):
         except (Exception, pytest.fail.Exception):
             failures.append(f"SIDECAR_ORACLE=1:{seed}\n{traceback.format_exc(limit=-2, chain=False)}")
             outcome = "failed"
+        print(f"Seed {seed}: {outcome}", flush=True)
         outcomes["with plain SQL" if plain_sql else "only requests"][outcome] += 1
     for writers, counts in outcomes.items():
         share = counts[NOTED] / max(1, counts.total())

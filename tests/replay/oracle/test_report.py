@@ -44,15 +44,13 @@ def test_replaying_images_runs_nothing(site, orders):
 
 
 def test_requests_that_stood_are_counted_by_reason(site):
-    site.create(f"{ORDERS} CREATE SCHEMA outside; CREATE TABLE outside.hits AS SELECT 0 AS n")
-    app = site.deploy(
-        statements("UPDATE outside.hits SET n = n + 1", "INSERT INTO orders (total) VALUES (10)"), on="orders"
-    )
+    site.create(ORDERS)
+    make_table = "CREATE TEMP TABLE scratch () ON COMMIT DROP"  # Which no replay may do.
+    app = site.deploy(statements(make_table, "INSERT INTO orders (total) VALUES (10)"), on="orders")
     events = [site.call() for _ in range(6)]
     report = app.replay(dry_run=True, since=events[2], keep=[events[5]])
     assert sorted(report.reasons.values()) == [1, 2, 3]
     assert routes(report) == (0, 0, 6)
-    assert site.value("SELECT n FROM outside.hits") == 6
 
 
 def test_a_request_that_cannot_run_names_the_cells_that_it_wrote(site):

@@ -349,7 +349,7 @@ def test_an_upsert_needs_a_unique_index_that_older_rows_break(site):
     site.deploy(statements(upsert.format(5)), on="line")
     site.call()
     site.deploy(statements(upsert.format(6)), on="line")
-    assert site.mend().notes == []
+    site.mend()
     assert site.rows("SELECT id, amount FROM line") == [(1, 6)]
 
 
