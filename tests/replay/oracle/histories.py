@@ -51,6 +51,19 @@ class Run:
         self.types = programs.deploy(self.site, self.schema, self.mended)
         self._look()
 
+    def release(self, mended):
+        """Deploys the version without these faults, and gives them back."""
+        for name, text in self.schema.functions(mended).items():
+            if name in mended:
+                self.site.db.execute(text)
+        self.mended, self.types = mended, programs.deploy(self.site, self.schema, mended)
+        return mended
+
+    def look_again(self):
+        """Counts what a replay has done as part of the last step."""
+        del self.keys[-1], self.times[-1], self.events[-1]
+        self._look()
+
     def take(self, step):
         """A step is plain SQL, or a list of calls for one transaction. Gives the error, if it fails."""
         try:
@@ -99,10 +112,10 @@ class Run:
         return [{row: key.isdigit() and key for row, key in keys.items()} for keys in self.keys]
 
 
-def make_history(random, run, length, *, plain_sql):
+def make_history(random, run, numbers, *, plain_sql):
     """Takes random steps, and gives those that worked."""
     steps = []
-    for number in range(length):
+    for number in numbers:
         chooser = Chooser(random, run, f"r{number}")
         if plain_sql and number > 2 and random.random() < 0.2:
             step = chooser.statement()

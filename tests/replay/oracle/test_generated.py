@@ -12,7 +12,6 @@ import pytest
 from psycopg.rows import dict_row
 
 import sidecar as sc
-from tests.replay.oracle import programs
 from tests.replay.oracle.histories import Key, Run, make_history
 from tests.replay.oracle.schemas import Schema
 from tests.replay.oracle.sites import noted
@@ -29,7 +28,7 @@ def test_replay_equals_a_fresh_run_or_names_the_cell(open_site):
         plain_sql = seed % 4 == 3
         try:
             with open_site() as site, open_site() as other:
-                outcome = check(Random(seed), site, other, plain_sql)
+                outcome = check(Random(seed), site, other, plain_sql=plain_sql, twice=seed % 4 == 1)
         except (Exception, pytest.fail.Exception):
             failures.append(f"SIDECAR_ORACLE=1:{seed}\n{traceback.format_exc(limit=-2, chain=False)}")
             outcome = "failed"
@@ -50,34 +49,41 @@ def test_the_comparison_tells_versions_apart_and_nothing_else(make_site):
     random = Random(2)
     schema = Schema(random)
     past, same, other = (Run(make_site(), schema, mended) for mended in ((), (), ["account.create"]))
-    for step in make_history(random, past, STEPS, plain_sql=True):
+    for step in make_history(random, past, range(STEPS), plain_sql=True):
         assert (same.take(step), other.take(step)) == (None, None)
     ours = rows_of(past, same_keys=True)
     assert not any(differing_columns(ours[table], rows) for table, rows in rows_of(same, True).items())
     assert "amount" in differing_columns(ours["account"], rows_of(other, True)["account"])
 
 
-def check(random, site, other, plain_sql):
-    """Runs a history, replays it with and without a fix, and says how that ended."""
+def check(random, site, other, *, plain_sql, twice):
+    """Runs a history, replays it with and without a fix, and says how that ended.
+
+    With `twice`, the history goes on after that replay, and then there is another fix.
+    """
     schema = Schema(random)
     past = Run(site, schema)
-    steps = make_history(random, past, STEPS, plain_sql=plain_sql)
+    steps = make_history(random, past, range(STEPS), plain_sql=plain_sql)
     unfixed = site.app.replay(dry_run=True)
     assert (list(unfixed.differences), unfixed.problems) == ([], []), "Unchanged code changes rows."
 
-    met = {fault for step in steps if not isinstance(step, str) for call in step for fault in call.faults()}
-    mended = frozenset(random.sample(sorted(met) + schema.faults(), random.randint(1, 3)))
-    for name, text in schema.functions(mended).items():
-        if name in mended:
-            site.db.execute(text)
-    programs.deploy(site, schema, mended)
+    mended = past.release(some_faults(random, schema, steps))
+    if twice:
+        try:
+            site.app.replay(new_keys=True, allow_other_tables=True)
+        except sc.ReplayError:
+            twice = False  # The fresh run must then stop too.
+        else:
+            past.look_again()
+            steps += make_history(random, past, range(STEPS, STEPS + STEPS // 3), plain_sql=False)
+            mended = past.release(mended | some_faults(random, schema, steps))
     fresh = Run(other, schema, mended)
     for number, step in enumerate(steps):
         if error := fresh.take(step):
             events = range(past.events[number] + 1, past.events[number + 1] + 1)
             return check_refusal(site, events, error, plain_sql)
 
-    same_keys = past.drawn() == fresh.drawn()
+    same_keys = not twice and past.drawn() == fresh.drawn()
     report = site.app.replay(new_keys=not same_keys, allow_other_tables=True)
     ours, theirs = rows_of(past, same_keys), rows_of(fresh, same_keys)
     wrong = {table: differing_columns(ours[table], theirs[table]) for table in ours}
@@ -96,6 +102,11 @@ def check(random, site, other, plain_sql):
     assert list(site.app.replay().differences) == [], "A second replay changes rows."
     assert site.state() == before
     return NOTED if any(wrong.values()) else EQUAL if report.differences else UNCHANGED
+
+
+def some_faults(random, schema, steps):
+    met = {fault for step in steps if not isinstance(step, str) for call in step for fault in call.faults()}
+    return frozenset(random.sample(sorted(met) + schema.faults(), random.randint(1, 3)))
 
 
 def check_refusal(site, events, error, plain_sql):
