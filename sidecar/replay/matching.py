@@ -162,10 +162,10 @@ class Matcher:
             for n in changed | changed_positions(*today.effects[row]):
                 if not self._is_settled(record, today, row, n, cells, sources[row], n in changed):
                     open_cells.append((row, n))
-        others = {(row, -1) for row in today.effects.keys() ^ recorded.keys()}
-        others |= {
-            (row, -1) for row, (_, new) in today.effects.items() if new is None and recorded.get(row, "..")[1]
-        }
+        gone, went = (
+            {row for row, (_, new) in side.items() if new is None} for side in (today.effects, recorded)
+        )
+        others = {(row, -1) for row in (today.effects.keys() ^ recorded.keys()) | (gone ^ went)}
         unsteady = self._unsteady(record, today, [*open_cells, *others], again)
         new_rows, meant = self._new_rows(today, new_keys), {}
         for row, n in sorted(unsteady, key=lambda cell: sources[cell[0]] is None):

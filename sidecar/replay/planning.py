@@ -15,8 +15,9 @@ from typing import Any
 import psycopg
 from pydantic_core import from_json
 
-from sidecar.catalog.images import MASKED, Cells, join_image, split_image
+from sidecar.catalog.images import MASKED, Cells, array_element, array_text, join_image, split_image
 from sidecar.catalog.tables import Table, TableColumn
+from sidecar.catalog.values import to_text
 from sidecar.database.sessions import Connection, run
 from sidecar.errors import ReplayError
 from sidecar.pipeline.binding import Binding
@@ -149,28 +150,38 @@ class Planner:
         ]
         return {name: new[table.positions[name]] for name in names} | request.values
 
-    def same_filter(self, request: RecordedRequest) -> bool:
-        """Whether it is plain to see that a Delete's filter is the one that it had."""
+    def same_filter(self, request: RecordedRequest, *, surely: bool = True) -> bool:
+        """Whether a Delete's filter is the one that it had, going by the text of its values.
+
+        That is sure if the recorded rows have those values, and likely if today's code left them as given.
+        """
         if request.deletion is None:
             return True
         binding, body, table = request.binding, body_of(request.record), request.binding.table
         tests = [test for test in request.deletion.conditions if test[0] not in binding.managed]
         fields = binding.declaration.fields.values()
         given = {f.column for f in fields if f.column and body.keys() & set(f.keys)} - binding.managed
-        if not given <= {column for column, _, _ in tests} or any(
-            t not in ("eq", "null") for _, t, _ in tests
-        ):
+        if not given <= {column for column, _, _ in tests}:
             return False
-        if not request.own:
-            return all(text is None or text in map(str, body.values()) for _, _, text in tests)
+        texts = {
+            array_text(map(to_text, v)) if isinstance(v, list) else to_text(v)
+            for v in body.values()
+            if not isinstance(v, dict)
+        }
+        as_given = all(text is None or text in texts for _, _, text in tests)
+        if not request.own or (as_given and not surely):
+            return as_given
+        rows = (dict(zip(table.stored, split_image(own.old or "()"), strict=False)) for own in request.own)
         matches = (
             all(
-                column in table.positions and cells[table.positions[column]] == text
-                for column, _, text in tests
+                cells.get(column) == text
+                or (as_given and test == "any" and array_element(cells.get(column)) in (text or ""))
+                for column, test, text in tests
             )
-            for cells in (split_image(change.old or change.new or "()") for change in request.own)
+            for cells in rows
         )
-        return any(matches) if set(table.key) <= given | binding.managed else all(matches)
+        by_key = set(table.key) <= {column for column, test, _ in request.deletion.conditions if test == "eq"}
+        return any(matches) if by_key else all(matches)
 
     def _texts(self, call: ReplayCall, request: RecordedRequest, body: Json) -> Texts:
         state, change = self._rebuilder.state(call, request, body), own_change(request)

@@ -70,6 +70,8 @@ class _Job:
     committing: bool
     earlier: Sequence["_Job"] = ()
     """The events of its transaction whose deferred triggers fire at its end."""
+    rows: Sequence[Change] | None = None
+    """The rows to which a Delete is confined."""
     offers: Offers = field(default_factory=dict)
     effects: Effects = field(default_factory=dict)
     read: set[int] = field(default_factory=set)
@@ -128,6 +130,7 @@ class Runs:
         if request and own and (folder.built(own.source, own.old) is None) != (own.old is None):
             request.own, request.texts = [], None  # It inserts where it updated, or the other way round.
         job = _Job(turn, request, same_rows, committing=last == record.id)
+        job.rows = request.own if request and same_rows else None
         if first != last and job.committing and sandbox.deferred_triggers:
             job.earlier = self._transactions.pop(last, None) or ()
             job.committing = bool(job.earlier)
@@ -204,6 +207,17 @@ class Runs:
         job.read = self._work.routines.tracked(today.reach.read) if self._standing.kept else set()
         if not today.error and today.effects == recorded:
             return recorded
+        if request and request.deletion and self._planner.same_filter(request, surely=False):
+            # The same filter takes a further row only if it has diverged. Any other was not yet committed.
+            taken = [
+                change for change, _ in today.journal if not change.nested and change.table == record.table
+            ]
+            diverged = self._work.folder.states.get
+            meant = [change for change in taken if change.source in recorded or diverged(change.source)]
+            missed = [c for c in request.own if c.source not in today.effects and not diverged(c.source)]
+            if len(meant) < len(taken) and not missed:
+                job.rows = meant
+                today = self._attempt(job)
         while self._left_off(job, today, recorded):
             today = self._attempt(job)
         if not today.error and (order := _recorded_order(record, today)):
@@ -268,7 +282,7 @@ class Runs:
                     settings = dict(step.request.settings) if step.request else {}
                     sandbox.enter(step.turn.record.id, settings, step.offers, repeat=repeat)
                     if step.request:
-                        call.runner.run(self._steps(call, step.request, step.same_rows))
+                        call.runner.run(self._steps(call, step.request, step.rows))
                 with call.noting():
                     journal = sandbox.leave(committing=job.committing)
         except NeedsSetUp as need:
@@ -286,7 +300,9 @@ class Runs:
             journal, call.reach, None, call.errors, early, managed=call.managed, concurrent=call.concurrent
         )
 
-    def _steps(self, call: "_SandboxCall", request: RecordedRequest, same_rows: bool) -> Steps[None]:
+    def _steps(
+        self, call: "_SandboxCall", request: RecordedRequest, rows: Sequence[Change] | None
+    ) -> Steps[None]:
         binding, rebuilder = request.binding, self._work.rebuilder
         planned = not binding.has_handler and (request.own or binding.operation == "Delete")
         if planned and request.texts is None:  # Its filters use the tables.
@@ -301,21 +317,21 @@ class Runs:
             if binding.has_handler:
                 yield from call.run_handler(state)
             else:
-                for plan in self._plans(request, same_rows) if planned else plan_write(state, binding)[:1]:
+                for plan in self._plans(request, rows) if planned else plan_write(state, binding)[:1]:
                     yield from send_plan(state, binding, plan)
         finally:
             state.end()
             call.concurrent |= state.concurrent
 
-    def _plans(self, request: RecordedRequest, same_rows: bool) -> Iterator[Plan]:
+    def _plans(self, request: RecordedRequest, rows: Sequence[Change] | None) -> Iterator[Plan]:
         """A plain request finds its row by the recorded key, and its version and scope are the record's."""
         table, deletion = request.binding.table, request.deletion
-        if deletion and not same_rows:
+        if deletion and rows is None:
             assigned = dict(deletion.cells[: len(deletion.shape.assigned)]) | request.values
             tests = [test for test in deletion.conditions if test[0] != request.binding.version]
             yield make_plan(deletion.shape.kind, {}, assigned, tests, deletion.shape.version)
             return
-        for change in request.own if deletion else filter(None, [own_change(request)]):
+        for change in rows or () if deletion else filter(None, [own_change(request)]):
             cells = dict(zip(table.stored, split_image(change.old or change.new or "()"), strict=True))
             key = [(name, "null" if cells[name] is None else "eq", cells[name]) for name in table.key]
             if change.new is None:

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Annotated
 
+import psycopg
 import pytest
 from pydantic import Field, field_validator
 
@@ -156,3 +157,14 @@ def test_a_row_that_came_to_match_while_a_handler_ran_is_left_alone(make_app, db
     (note,) = app.replay().notes
     assert f"would now write a row that event {event_ids(db)[1]} wrote while it ran" in note
     assert db.execute("SELECT email FROM guest").fetchall() == [("latecomer",)]
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_a_filtered_delete_leaves_a_row_that_was_not_committed_when_it_ran(app, make_app, db, dsn, fixed):
+    with psycopg.connect(dsn) as slow:
+        app.execute(CreateGuest(email="Late@x"), conn=slow)
+        app.execute(DeleteGuest(note="none"))
+    report = make_app(*[lower_casing()] * fixed).replay()
+    assert report.notes == []
+    emails = db.execute("SELECT email FROM guest ORDER BY id").fetchall()
+    assert emails == ([("a@x",), ("late@x",)] if fixed else [("A@x",), ("Late@x",)])
