@@ -80,7 +80,7 @@ class Binding:
         """When the catalog is next to be looked at."""
         self.has_dates = any(column.category not in "NSBEIV" for column in table.columns.values())
         """Whether the session's settings can affect how a value is read."""
-        has_triggers = table.has_row_triggers or table.needs_bracket or not table.takes_groups
+        has_triggers = table.has_row_triggers or table.needs_transaction or not table.takes_groups
         self.depends_on_settings = has_handler or self.has_dates or has_triggers
         """Whether they can affect what is written, so that the event must record them."""
         cells = (self.operation, table.id, declaration.name, declaration.version, array_text(table.masked))

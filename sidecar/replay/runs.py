@@ -207,17 +207,9 @@ class Runs:
         job.read = self._work.routines.tracked(today.reach.read) if self._standing.kept else set()
         if not today.error and today.effects == recorded:
             return recorded
-        if request and request.deletion and self._planner.same_filter(request, surely=False):
-            # The same filter takes a further row only if it has diverged. Any other was not yet committed.
-            taken = [
-                change for change, _ in today.journal if not change.nested and change.table == record.table
-            ]
-            diverged = self._work.folder.states.get
-            meant = [change for change in taken if change.source in recorded or diverged(change.source)]
-            missed = [c for c in request.own if c.source not in today.effects and not diverged(c.source)]
-            if len(meant) < len(taken) and not missed:
-                job.rows = meant
-                today = self._attempt(job)
+        if request and (rows := self._rows_in_reach(request, today)) is not None:
+            job.rows = rows
+            today = self._attempt(job)
         while self._left_off(job, today, recorded):
             today = self._attempt(job)
         if not today.error and (order := _recorded_order(record, today)):
@@ -272,6 +264,24 @@ class Runs:
         for row in filter(self._work.scope.__contains__, new_rows):
             self.new_rows.append((record.id, *row))
         return effects
+
+    def _rows_in_reach(self, request: RecordedRequest, today: Run) -> list[Change] | None:
+        """The rows that a Delete is to be confined to, if it took some that it could not see when it ran.
+
+        The same filter takes a further row only if what it tests has diverged. Any other was not committed.
+        """
+        if not request.deletion or not self._planner.same_filter(request, surely=False):
+            return None
+        table, then = request.binding.table, {change.source for change in request.own}
+        tested = {table.positions.get(column) for column, _, _ in request.deletion.conditions}
+
+        def diverged(row: Row) -> bool:
+            state = self._work.folder.states.get(row)
+            return bool(state and (not state.built or tested & changed_positions(state.folded, state.built)))
+
+        taken = [change for change, _ in today.journal if not change.nested and change.table == table.id]
+        meant = [change for change in taken if change.source in then or diverged(change.source)]
+        return meant if len(meant) < len(taken) and all(map(diverged, then - today.effects.keys())) else None
 
     def _attempt(self, job: _Job, first: str = "", *, repeat: bool = False) -> Run:
         work, sandbox = self._work, self._sandbox
