@@ -84,10 +84,6 @@ class Table:
         """Each column's index in an image."""
         return {name: position for position, name in enumerate(self.stored)}
 
-    @cached_property
-    def places(self) -> dict[str, int]:  # FORWARDER
-        return self.positions
-
 
 def load_tables(pool: Pool, name: str | None = None) -> Steps[list[Table]]:
     """Read the tracked table of this name, or all of them. Every request passes this check of the version."""

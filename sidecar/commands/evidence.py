@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from sidecar.catalog.images import MASKED
-from sidecar.commands.options import command, format_option, key_argument, user_option, yes_option
+from sidecar.commands.options import POINT, command, format_option, key_argument, user_option, yes_option
 from sidecar.commands.output import write_json
-from sidecar.commands.parameters import POINT
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import confirm, counted, progress_bar, say
 from sidecar.errors import OutcomeUnknown, Unavailable

@@ -7,8 +7,7 @@ import click
 
 from sidecar.commands.options import command
 from sidecar.commands.output import table_lines, write_lines
-from sidecar.commands.parameters import DSN
-from sidecar.commands.target import Target
+from sidecar.commands.target import DSN, Target
 from sidecar.commands.terminal import counted, progress_bar, say
 from sidecar.errors import InvalidRequest
 

@@ -8,12 +8,9 @@ from typing import Any
 
 import click
 
-from sidecar.commands.event_data import write_event, write_events
-from sidecar.commands.event_page import page_lines
-from sidecar.commands.event_text import detail_lines, summary_lines
-from sidecar.commands.options import command, format_option, key_argument
+from sidecar.commands.event_formats import detail_lines, page_lines, summary_lines, write_event, write_events
+from sidecar.commands.options import EVENT, POINT, command, format_option, key_argument
 from sidecar.commands.output import Paint, write_lines
-from sidecar.commands.parameters import EVENT, POINT
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import say
 from sidecar.database.sessions import Connection, snapshot

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from sidecar.commands.options import command, format_option, key_argument
+from sidecar.commands.options import POINT, command, format_option, key_argument
 from sidecar.commands.output import ROW_FORMATS, cell_text, table_lines, write_lines, write_rows
-from sidecar.commands.parameters import POINT
 from sidecar.commands.target import Target
 from sidecar.commands.terminal import say
 

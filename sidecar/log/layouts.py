@@ -71,9 +71,3 @@ def logged_table(connection: Connection, name: str, known: Iterable[LoggedTable]
     if not found:
         raise NotFound(f"The log has no table {name}. `sidecar status` lists the tracked tables.")
     return max(found, key=lambda table: (table.name == name, table.active))
-
-
-def canonical_key(connection: Connection, table: LoggedTable, key: object) -> str:  # FORWARDER
-    from importlib import import_module
-
-    return str(import_module("sidecar.log.keys").recorded_keys(connection, table, key, live=False)[0])

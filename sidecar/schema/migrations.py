@@ -74,10 +74,6 @@ def definitions_digest() -> str:
     return hashlib.sha256("".join(_definitions()).encode()).hexdigest()[:16]
 
 
-def applied_versions(connection: Connection) -> set[int]:  # FORWARDER
-    return {read_version(connection).installed} - {0}
-
-
 def _definitions() -> list[str]:
     """The text of each definition file, after those that its line `-- after:` names."""
     texts = {topic: path.read_text(encoding="utf-8") for topic, path in definition_files().items()}

@@ -17,11 +17,10 @@ from starlette.requests import ClientDisconnect
 from sidecar.catalog.images import MASKED
 from sidecar.catalog.values import ColumnText
 from sidecar.errors import InvalidRequest, TooLarge
-from sidecar.pipeline.query_options import DEFAULT_TAKE, MOST_SKIPPED
+from sidecar.pipeline.query_rows import DEFAULT_TAKE, MOST_SKIPPED
 from sidecar.pipeline.results import QueryOptions
 from sidecar.requests.base import Request, validate_parsed_json
-from sidecar.requests.declaration import Declaration
-from sidecar.requests.querying import exposed_fields, join_name
+from sidecar.requests.declaration import Declaration, exposed_fields, join_name
 
 _MOST_DIGITS = 4000  # Python refuses to print a much longer int, and is slow to make one.
 Schema = dict[str, Any]

@@ -13,12 +13,10 @@ from sidecar.database.sessions import Connection, run
 from sidecar.errors import Conflict, InvalidRequest, NotFound
 from sidecar.history.blame import blame_version
 from sidecar.history.past import Past
-from sidecar.log.events import REQUEST_EVENTS, CrudEvent, RowChange
+from sidecar.log.events import REQUEST_EVENTS, CrudEvent, Point, RowChange
 from sidecar.log.layouts import logged_table, logged_tables, read_layouts
-from sidecar.log.points import Point
 from sidecar.log.reading import SQL as READING
-from sidecar.log.reading import read_event, read_events
-from sidecar.log.rows import change_from_row
+from sidecar.log.reading import change_from_row, read_event, read_events
 from sidecar.log.store import Selection
 from sidecar.schema.status import problems, status
 from sidecar.sqlfile import statements_beside

@@ -40,6 +40,9 @@ def named(dsn, damage):
     """Checks that each way of asking names the damage, and returns what `status` says."""
     said = " ".join(sidecar("status", "--dsn", dsn, status=1).out.split())
     assert damage in said
+    # A log that cannot even be read is an error.
+    verified = sidecar("verify", "--dsn", dsn, status=2 if "lost their keys" in damage else 1)
+    assert damage in " ".join((verified.out + verified.err).split())
     with connect(dsn) as db:
         assert damage in " ".join(column(db, "SELECT problem FROM sidecar.problems() WHERE model IS NULL"))
     return said

@@ -11,7 +11,7 @@ import psycopg
 from psycopg.conninfo import make_conninfo
 
 from sidecar.commands import run
-from sidecar.log import loading, transfer
+from sidecar.log import postgres, transfer
 from tests.stress.checks import SQL, expect
 from tests.stress.writers import PROCESSES
 from tests.support.plain_sql import connect, rows
@@ -55,7 +55,7 @@ def finish(process):
 
 def command(output, arguments):
     """The command line, with batches so small that even a short log is copied in many."""
-    transfer.COPY_BATCH = loading.BATCH_EVENTS = 25
+    transfer.COPY_BATCH = postgres.BATCH_EVENTS = 25
     with output.open("w") as file:
         os.dup2(file.fileno(), 1)
         os.dup2(file.fileno(), 2)

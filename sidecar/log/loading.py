@@ -1,7 +1,0 @@
-"""FORWARDER"""
-
-import sys
-
-from sidecar.log import postgres
-
-sys.modules[__name__] = postgres

@@ -1,3 +1,0 @@
-"""FORWARDER"""
-
-from sidecar.pipeline.engine import Database as Database

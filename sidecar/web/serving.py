@@ -1,3 +1,0 @@
-"""FORWARDER"""
-
-from sidecar.web.server import serve as serve
