@@ -258,3 +258,18 @@ def test_a_file_compares_numbers_by_value(app, db, tmp_path):
         (event,) = store.read(sc.Selection("item", key))
         assert (event.id, [change.model_id for change in event.changes]) == (made, ['[1, "1.50"]'])
     assert list(store.read(sc.Selection("item", (1, 1.504)))) == []
+
+
+@pytest.mark.parametrize("name", ["citext", "collation", "numeric", "interval", "citext stored as a digest"])
+@pytest.mark.parametrize("damage", ["UPDATE item SET note = 'lost'", "DELETE FROM item", "respell"])
+def test_the_replay_of_one_row_mends_it_by_an_equal_key(app, db, name, damage):
+    kind, stored, equal, other = KEYS[name]
+    tracked(db, f"CREATE TABLE item (k {kind} PRIMARY KEY, note text)")
+    write(db, f"INSERT INTO item VALUES ('{stored}', 'kept'), ('{other}', 'neighbour')")
+    rows = "SELECT t::text FROM item t WHERE note <> 'also lost'"
+    expected = db.execute(f"{rows} AND note = 'kept'").fetchall()
+    damage = f"UPDATE item SET k = '{equal}'" if damage == "respell" else damage
+    db.execute(f"SET session_replication_role = replica; {damage} WHERE note = 'kept'")
+    db.execute("UPDATE item SET note = 'also lost' WHERE note = 'neighbour'; RESET session_replication_role")
+    app.replay("item", equal)
+    assert db.execute(rows).fetchall() == expected
