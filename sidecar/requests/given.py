@@ -40,7 +40,7 @@ class Given:
     """With `validated_set`, shows whether the caller changed the request after building it."""
     validated_set: frozenset[str]
     made_within: tuple[str, ...] = ()
-    """Where the factories of nested models made a value, as `factory_fields` names the places."""
+    """Where the factories of nested models made a value, as `factory_fields` names the locations."""
     extra: dict[str, Any] | None = None
     """The validated extra fields, if the type allows any."""
     options: Options = ()
@@ -59,10 +59,10 @@ def capture(fields: dict[str, Any], request: BaseModel, options: Options) -> Giv
     made, made_within = [], []
     for name in traits.nesting:
         nested = look_up(fields, traits.fields[name].paths)
-        for place, holder, instance, inner, paths in factory_fields(nested, values.get(name), name):
+        for location, holder, instance, inner, paths in factory_fields(nested, values.get(name), name):
             if len(paths[0]) == 1 and look_up(holder, paths) is _ABSENT:
                 holder[paths[0][0]] = _copy(getattr(instance, inner))
-                made_within.append(place)
+                made_within.append(location)
     for name, field in traits.factories.items():
         if name not in given or look_up(fields, field.paths) is _ABSENT:
             fields[field.key] = _copy(values[name])
@@ -80,29 +80,29 @@ def capture(fields: dict[str, Any], request: BaseModel, options: Options) -> Giv
 
 
 def factory_fields(
-    given: Any, validated: Any, place: str
+    given: Any, validated: Any, location: str
 ) -> Iterator[tuple[str, dict[Any, Any], Any, str, list[InputPath]]]:
     """Find the fields with a default factory in the models and dataclasses that were given as dicts.
 
     Yields:
-        The field's place, such as `lines.0.token`; the dict; the instance; the field's name; its paths.
-        A place counts a plain dict's members and does not name them, so that it holds none of the data.
+        The field's location, such as `lines.0.token`; the dict; the instance; the field's name; its paths.
+        A location counts a plain dict's members and does not name them, so that it holds none of the data.
     """
     if isinstance(given, dict) and isinstance(validated, dict):
         # Validation may have converted the keys, as from "2" to 2.
         keys = given if given.keys() <= validated.keys() or len(given) != len(validated) else validated
         for index, (member, key) in enumerate(zip(given.values(), keys, strict=True)):
-            yield from factory_fields(member, validated.get(key), f"{place}.{index}")
+            yield from factory_fields(member, validated.get(key), f"{location}.{index}")
     elif isinstance(given, dict):
         kind: Any = type(validated)
         for name, paths, has_factory in _declared_fields(kind):
             inner = getattr(validated, name, None)
-            yield from factory_fields(look_up(given, paths), inner, f"{place}.{name}")
+            yield from factory_fields(look_up(given, paths), inner, f"{location}.{name}")
             if has_factory:
-                yield f"{place}.{name}", given, validated, name, paths
+                yield f"{location}.{name}", given, validated, name, paths
     elif isinstance(given, list | tuple | deque) and isinstance(validated, list | tuple | deque):
         for index, pair in enumerate(zip(given, validated, strict=False)):
-            yield from factory_fields(*pair, f"{place}.{index}")
+            yield from factory_fields(*pair, f"{location}.{index}")
 
 
 @cache

@@ -436,8 +436,8 @@ def _rebuilt(declaration: Declaration, values: Json, original: Json | None, cont
             # It has no factory today, so the value went in as input.
             request.__dict__[field.name] = source[key]
             request.model_fields_set.discard(field.name)
-    if places := context.get("made_within"):
-        _restore_nested_defaults(request, traits, source, set(places))
+    if locations := context.get("made_within"):
+        _restore_nested_defaults(request, traits, source, set(locations))
     assigned = [key for key in context.get("assigned", ()) if key in values]
     fields = _fields_at(declaration, assigned)
     for field, key in fields:
@@ -467,13 +467,15 @@ def _fields_at(declaration: Declaration, keys: Collection[str]) -> list[tuple[Fi
 
 
 def _restore_nested_defaults(
-    request: Request[Any], traits: ModelTraits, given: Json, places: set[str]
+    request: Request[Any], traits: ModelTraits, given: Json, locations: set[str]
 ) -> None:
     """Undo the validation of what nested factories made, which went in as input."""
     for name, field in traits.nesting.items():
         nested = look_up(given, field.paths)
-        for place, holder, instance, inner, paths in factory_fields(nested, request.__dict__.get(name), name):
-            if place in places and paths[0][0] in holder:
+        for location, holder, instance, inner, paths in factory_fields(
+            nested, request.__dict__.get(name), name
+        ):
+            if location in locations and paths[0][0] in holder:
                 object.__setattr__(instance, inner, holder[paths[0][0]])
                 if isinstance(instance, BaseModel):
                     instance.model_fields_set.discard(inner)
