@@ -117,6 +117,8 @@ class Choices:
                 same = (since["tables"], since["keys"])
                 others = [(b, s) for b, s in self._since if (s["tables"], s["keys"]) != same]
                 self._since = [(by, since), *(others if since["tables"] else ())]
+            for table in context.get("allowed", ()):
+                self.other_tables_until[table] = max(by, self.other_tables_until.get(table, 0))
             self._kept |= dict.fromkeys(context.get("keep") or (), by)
             self.new_keys_until = by if context.get("new_keys") else self.new_keys_until
         return self
@@ -137,7 +139,12 @@ class Choices:
         return None
 
     def may_write(self, table: int, event_id: int) -> bool:
-        return "other_tables" in self.context or event_id <= self.other_tables_until.get(table, 0)
+        """For a table that the event did not write. What this replay allows goes into its context."""
+        if event_id <= self.other_tables_until.get(table, 0):
+            return True
+        if "other_tables" in self.context:
+            self.context["allowed"] = sorted({table, *self.context.get("allowed", ())})
+        return "other_tables" in self.context
 
     def notes(self) -> Iterator[str]:
         """What earlier replays chose, since that is easily forgotten."""

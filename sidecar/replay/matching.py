@@ -27,10 +27,13 @@ from sidecar.replay.spill import Row
 from sidecar.replay.triggers import ANY, MOVING_CLOCKS, Reach
 from sidecar.replay.workspace import Workspace
 
+JournalEntry = tuple[Change, set[int]]
+"""A change, with the positions that were left to their defaults."""
 Inserts = Mapping[int, Sequence[Change]]
 """By table, in order."""
 _TRUSTED = 20
 """After so many like outcomes for a column, a run is not repeated for its sake."""
+_UNCERTAIN = "depends on the writer's session, a rule or a partition's own trigger"
 _MOST_COMPARED = 40_000
 
 
@@ -38,8 +41,7 @@ _MOST_COMPARED = 40_000
 class Run:
     """One run of an event."""
 
-    journal: list[tuple[Change, set[int]]]
-    """Each change, with the positions that were left to their defaults."""
+    journal: list[JournalEntry]
     find_reach: Callable[[], Reach]
     error: Exception | None = None
     """What ended it, if anything did."""
@@ -73,12 +75,8 @@ class Run:
 
 class Matcher:
     def __init__(self, work: Workspace) -> None:
-        self._routines, self._tables, self._reader, self._notes = (
-            work.routines,
-            work.tables,
-            work.reader,
-            work.notes,
-        )
+        self._routines, self._tables = work.routines, work.tables
+        self._reader, self._notes = work.reader, work.notes
         self._outcomes: dict[tuple[str | None, int, int], Counter[bool]] = defaultdict(Counter)
         """By request type, table and position, how often it was unsteady (True) and steady."""
         self._volatile: dict[int, set[int]] = {}
@@ -98,52 +96,45 @@ class Matcher:
         `added` are the rows that earlier replays added to this event. `spare` collects the values that rows
         beyond all those have drawn, so that they stay the same from one run to the next.
         """
-        wanted: Offers = {}
-        right = True
+        by_table: dict[int, list[JournalEntry]] = defaultdict(list)
         for change, defaulted in today.journal:
-            if change.old is not None and defaulted:
-                today.reset[change.target] = (
-                    defaulted
-                    & self._volatile_positions(change.table)
-                    & changed_positions(change.old, change.new)
-                )
-        for table_id in {change.table for change, _ in today.journal if change.old is None}:
+            if change.old is None:
+                by_table[change.table].append((change, defaulted))
+            elif reset := defaulted & self._volatile_positions(change.table):
+                today.reset[change.target] = reset & changed_positions(change.old, change.new)
+        wanted: Offers = defaultdict(list)
+        right = True
+        for table_id, rows in by_table.items():
             table, volatile = self._tables[table_id], self._volatile_positions(table_id)
-            rows = [(c, defaulted) for c, defaulted in today.journal if c.table == table_id and c.old is None]
             before: list[dict[int, str | None]] = [*offered.get(table_id, ()), *[{}] * len(rows)]
-            pool = spare.setdefault(table_id, [])
             for (change, defaulted), offer in zip(rows, before, strict=False):
                 if drawn := defaulted & volatile - offer.keys():
-                    pool.append({n: cell for n, cell in self._offer(change).items() if n in drawn})
-            found = self._partners(record, table, rows, inserts.get(table_id, ()))
-            rest, others, unused = (
-                [k for k in range(len(rows)) if k not in found],
-                added.get(table_id, ()),
-                iter(pool),
+                    spare.setdefault(table_id, []).append({n: self._offer(change)[n] for n in drawn})
+            found = self._partners(record, table, dict(enumerate(rows)), inserts.get(table_id, ()))
+            rest, others = {k: row for k, row in enumerate(rows) if k not in found}, added.get(table_id, ())
+            same_code = len(others) == len(rest)  # Then they come in the same order.
+            later = (
+                dict(zip(rest, others, strict=True))
+                if same_code
+                else self._partners(record, table, rest, others)
             )
-            again = dict(enumerate(others))  # With the same code they come in the same order.
-            if others and len(others) != len(rest):
-                again = self._partners(record, table, [rows[k] for k in rest], others)
-            later = {rest[n]: change for n, change in again.items()}
+            unused = iter(spare.get(table_id, ()))
             for k, (change, defaulted) in enumerate(rows):
                 if partner := found.get(k) or later.get(k):
-                    offer = self._offer(partner)
+                    offer, got = self._offer(partner), before[k]
                     if k in found:
-                        offer |= self._kept_defaults(record, change, partner, defaulted - volatile, before[k])
-                    today.partners[change.target], today.given[change.target] = (
-                        partner,
-                        defaulted & offer.keys(),
-                    )
-                    right &= all(offer.get(n, ()) == before[k].get(n, ()) for n in defaulted)
+                        offer |= self._kept_defaults(record, change, partner, defaulted - volatile, got)
+                    today.partners[change.target] = partner
+                    today.given[change.target] = defaulted & offer.keys()
                 else:
-                    offer, cells = next(unused, {}) if defaulted & volatile else {}, self._offer(change)
+                    offer, got = (
+                        next(unused, {}) if defaulted & volatile else {},
+                        before[k] | self._offer(change),
+                    )
                     if drawn := {n for n in defaulted & volatile if not _is_time(table, n)}:
                         today.drew[change.target] = drawn
-                    right &= (
-                        all(offer.get(n, ()) == cells.get(n, ()) for n in defaulted)
-                        and before[k].keys() <= volatile
-                    )
-                wanted.setdefault(table_id, []).append(offer)
+                right &= all(offer.get(n, ()) == got.get(n, ()) for n in defaulted)
+                wanted[table_id].append(offer)
         offered |= wanted if right else {}
         return None if right else wanted
 
@@ -152,47 +143,41 @@ class Matcher:
     ) -> tuple[Effects, list[Row]]:
         """The event's effects under today's code, and the new rows whose values a later replay will need."""
         rows = {row: split_image(new) for row, (_, new) in today.effects.items() if new is not None}
-        sources, open_cells = {}, []
+        sources: dict[Row, Cells] = {}
+        open_cells = [(row, -1) for row in today.effects.keys() ^ recorded.keys()]
+        open_cells += [(row, -1) for row, (_, new) in recorded.items() if (row in rows) != bool(new)]
         for row, cells in rows.items():
             partner = today.partners.get(row)
-            fallback = (None, partner.new) if partner else (None, None)
-            old, new = recorded.get(partner.target if partner else row, fallback)
-            sources[row] = None if new is None else split_image(new)
+            old, new = recorded.get(partner.target if partner else row, (None, None))
+            if source := new or (partner and partner.new):
+                sources[row] = split_image(source)
             changed = changed_positions(old, new)
             for n in changed | changed_positions(*today.effects[row]):
-                if not self._is_settled(record, today, row, n, cells, sources[row], n in changed):
+                if not self._is_settled(record, today, row, n, cells, sources.get(row), n in changed):
                     open_cells.append((row, n))
-        gone, went = (
-            {row for row, (_, new) in side.items() if new is None} for side in (today.effects, recorded)
-        )
-        others = {(row, -1) for row in (today.effects.keys() ^ recorded.keys()) | (gone ^ went)}
-        unsteady = self._unsteady(record, today, [*open_cells, *others], again)
-        new_rows, meant = self._new_rows(today, new_keys), {}
-        for row, n in sorted(unsteady, key=lambda cell: sources[cell[0]] is None):
-            table, cells, source = self._tables[row[0]], rows[row], sources[row]
-            if source is not None:
-                meant[cells[n]] = cells[n] = source[n]
+        unsteady = self._unsteady(record, today, open_cells, again)
+        new_rows, recorded_for = dict.fromkeys(self._new_rows(today, new_keys)), {}
+        for row, n in sorted(unsteady, key=lambda cell: cell[0] not in sources):
+            table, cells = self._tables[row[0]], rows[row]
+            if row in sources:
+                recorded_for[cells[n]] = cells[n] = sources[row][n]
                 if table.columns[table.stored[n]].base_type != "uuid":
                     self._notes.add(record.id, CHANCE, cell_names(table, [n]))
-            elif cells[n] in meant and table.stored[n] not in table.key:  # It refers to such a key.
-                cells[n] = meant[cells[n]]
+            elif cells[n] in recorded_for and table.stored[n] not in table.key:  # It refers to such a key.
+                cells[n] = recorded_for[cells[n]]
             elif new_keys and today.effects[row][0] is None:
-                new_rows += [row] * (row not in new_rows)
+                new_rows[row] = None
             else:
                 raise Stands("writes values from the clock or chance into rows that it did not record")
-        effects: Effects = {}
-        for row, (old, new) in today.effects.items():
-            partner, source, table = today.partners.get(row), sources.get(row), self._tables[row[0]]
-            keys = [table.positions[name] for name in table.key]
-            is_partner = partner and source and all(rows[row][n] == source[n] for n in keys)
-            if (old, new) != (None, None):
-                effects[partner.target if partner and is_partner else row] = (
-                    old,
-                    new and join_image(rows[row]),
-                )
-        if today.uncertain and ANY in today.uncertain and effects.keys() != recorded.keys():
-            raise Stands("depends on the writer's session, a rule or a partition's own trigger")
-        return effects, new_rows
+        effects: Effects = {row: (old, None) for row, (old, new) in today.effects.items() if old and not new}
+        for row, cells in rows.items():  # One whose key was chance now has its partner's.
+            partner, table = today.partners.get(row), self._tables[row[0]]
+            keys = (table.positions[name] for name in table.key)
+            renamed = partner.target if partner and all(cells[n] == sources[row][n] for n in keys) else row
+            effects[renamed] = today.effects[row][0], join_image(cells)
+        if ANY in today.uncertain and effects.keys() != recorded.keys():
+            raise Stands(_UNCERTAIN)
+        return effects, list(new_rows)
 
     def _is_clock(self, table: Table, position: int, cell: str | None) -> bool:
         """Whether the cell holds a time at which this replay has been running."""
@@ -228,7 +213,7 @@ class Matcher:
             pass
         elif name in today.uncertain or ANY in today.uncertain:
             if source is None:
-                raise Stands("depends on the writer's session, a rule or a partition's own trigger")
+                raise Stands(_UNCERTAIN)
             kept = "Kept as recorded, being from the writer's session, a secret, a rule or a partition"
         elif n in today.given.get(row, ()):
             kept = "Kept as recorded, since what a trigger was given as the default is not known"
@@ -245,7 +230,13 @@ class Matcher:
     ) -> set[tuple[Row, int]]:
         """Those of these cells that chance or the clock decides. Position -1 is the row's existence."""
         seen = {cell: self._outcomes[record.request_type, cell[0][0], cell[1]] for cell in cells}
-        if all(len(outcomes) == 1 and outcomes.total() >= _TRUSTED for outcomes in seen.values()):
+        trusted = (
+            len(outcomes) == 1
+            and outcomes.total() >= _TRUSTED
+            and (outcomes[True] or n < 0 or _is_figure(self._tables[row[0]], n))
+            for (row, n), outcomes in seen.items()
+        )
+        if all(trusted):
             return {cell for cell, outcomes in seen.items() if outcomes[True]}
         varied: set[tuple[Row, int]] = set()
         for _ in range(1 if all(seen.values()) else 4):  # A coin may well fall the same way twice.
@@ -302,19 +293,21 @@ class Matcher:
         return kept
 
     def _partners(
-        self, record: Record, table: Table, rows: list[tuple[Change, set[int]]], recorded: Sequence[Change]
+        self, record: Record, table: Table, rows: dict[int, JournalEntry], recorded: Sequence[Change]
     ) -> dict[int, Change]:
         """By the key where the code gave one, and else by the columns whose values the two sides share."""
         keys = {table.positions[name] for name in table.key}
         left, found = dict(enumerate(recorded)), {}
         by_key = {change.key: m for m, change in left.items()}
-        for n, (change, defaulted) in enumerate(rows):
+        for n, (change, defaulted) in rows.items():
             if not keys & defaulted and by_key.get(change.key) in left:
                 found[n] = left.pop(by_key[change.key])
-        ours = {n: split_image(change.new or "()") for n, (change, _) in enumerate(rows) if n not in found}
+        ours = {n: split_image(change.new or "()") for n, (change, _) in rows.items() if n not in found}
         theirs = {m: split_image(change.new or "()") for m, change in left.items()}
         if len(ours) + len(theirs) > 2 and ours and theirs:
-            drawn = self._volatile_positions(table.id) & {n for _, defaulted in rows for n in defaulted}
+            drawn = self._volatile_positions(table.id) & {
+                n for _, defaulted in rows.values() for n in defaulted
+            }
             pairs, sure = _alike(table, ours, theirs, set(range(len(table.stored))) - drawn)
             if not sure:
                 text = "Rows were added or left out, and which of the rest keeps which key is a guess"
@@ -373,6 +366,11 @@ def _alike(
             taken.add(m)
             sure &= len(few) == len(many) and k == m
     return pairs, sure
+
+
+def _is_figure(table: Table, position: int) -> bool:
+    """Other columns may hold a token, which must not be overwritten because earlier values were steady."""
+    return table.columns[table.stored[position]].category in "NBE"
 
 
 def _is_time(table: Table, position: int) -> bool:

@@ -122,7 +122,7 @@ class Replay:
             attribute(connection, self.user)
             context |= {"new_rows": list(build.new_rows)} if build.new_rows else {}
             applier = Applier(connection, findings, report, self.progress, restoring)
-            applier.apply("Replay", context or None, always=bool(lasting))
+            applier.apply("Replay", context or None, always=bool(lasting) or "allowed" in context)
             pass_used_keys(connection, tables, restoring=False)
             move_sequences(connection, build.drawn)
             if restoring:

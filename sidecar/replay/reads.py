@@ -15,7 +15,7 @@ from sidecar.catalog.tables import Table
 from sidecar.database.sessions import run
 from sidecar.replay.choices import NOW
 from sidecar.replay.matching import Run, variation
-from sidecar.replay.records import Turn
+from sidecar.replay.records import Effects, Turn, net_effects
 from sidecar.replay.requests import Stands
 from sidecar.replay.sandbox import Sandbox
 from sidecar.replay.triggers import ANY, CATCHES, UNORDERED
@@ -99,6 +99,29 @@ class ReadCheck:
                 raise Stands(f"may read {names}, which is masked, ignored or erased, and not as it was then")
         self._checked[record.request_type] += 1
         return other
+
+    def check_commits(self, turn: Turn, today: Run, recorded: Effects, again: Callable[[str], Run]) -> None:
+        """For a plain request whose triggers read tables that have not diverged, and are themselves unchanged.
+
+        The log has no commit times, so a recent change by another transaction may not have been visible. That
+        is so if the event comes out as recorded without it.
+        """
+        work, record, tables = self._work, turn.record, self._work.routines.tracked(today.reach.read)
+        if turn.again or not tables or work.diverged & (tables | {record.table}):
+            return
+        if today.reach.changed_since(work.reader.timing(record.id).age):
+            return
+        layouts = [work.scope.layouts[table].id for table in tables]
+        seen = set(recorded)
+        for (other,) in run(work.connection, SQL["recent_events"], record.id, layouts).fetchall():
+            found = work.reader.one(other, tables)
+            before = {row: old for row, (old, _) in net_effects(found.changes if found else []).items()}
+            if seen.isdisjoint(before):
+                without = again(self._sandbox.loading(before))
+                if not without.error and without.effects == recorded:
+                    text = "fired a trigger that did not see {}, which was yet to commit"
+                    raise Stands(text.format("another event"), text.format(f"event {other}"))
+            seen.update(before)
 
     def _read_gaps(self, db_user: str) -> list[tuple[int, str, str, str]]:
         oids = [table.oid for table in self._sandbox.tables.values()]

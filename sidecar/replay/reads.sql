@@ -32,3 +32,11 @@ SELECT c.oid::bigint, c.oid::regclass::text, lack, matters FROM pg_class c, LATE
         SELECT FROM pg_constraint WHERE contype = 'f' AND c.oid IN (conrelid, confrelid) AND NOT ARRAY[conrelid, confrelid] <@ $1::oid[])
         OR c.oid <> ALL ($1::oid[]) AND c.oid IN (SELECT indrelid FROM pg_index WHERE indisunique))) gap (lack, matters, found)
 WHERE found AND c.oid >= 16384 AND c.relkind IN ('r', 'p', 'v') AND c.relpersistence <> 't';
+
+-- name: recent_events
+-- The last few events of other transactions that wrote the layouts $2 in the minutes before event $1.
+SELECT other.id FROM sidecar.event e, LATERAL (SELECT * FROM sidecar.event WHERE id < e.id ORDER BY id DESC LIMIT 1000) other
+WHERE e.id = $1::bigint AND other.xid <> e.xid AND other.event_date > e.transaction_began - interval '5 minutes'
+  AND other.event_type NOT IN ('Baseline', 'Replay')
+  AND EXISTS (SELECT FROM sidecar.change c WHERE c.token = other.token AND c.layout_id = ANY ($2::integer[]))
+ORDER BY other.id DESC LIMIT 5;

@@ -258,6 +258,8 @@ class Runs:
         if effects != recorded:
             if not repeats and not self._reads.is_needless(turn, today):
                 again()
+            if request and request.texts is not None:
+                self._reads.check_commits(turn, today, recorded, partial(self._attempt, job))
             self._check_writes(
                 turn, today, [row for row in effects.keys() - recorded.keys() if effects[row][0]]
             )
@@ -410,9 +412,8 @@ class Runs:
 
     def _left_off(self, job: _Job, today: Run, recorded: Effects) -> bool:
         """Takes off a constraint that the recorded rows break through no fault of today's code."""
-        skipped = not today.error and any(
-            old is None and row not in today.effects for row, (old, _) in recorded.items()
-        )
+        inserts = [sum(old is None for old, _ in effects.values()) for effects in (today.effects, recorded)]
+        skipped = not today.error and inserts[0] < inserts[1]  # As ON CONFLICT DO NOTHING would.
         if not skipped and not any(
             isinstance(error, psycopg.IntegrityError) for error in today.server_errors
         ):

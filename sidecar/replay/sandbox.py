@@ -19,6 +19,7 @@ from sidecar.database.sessions import IMAGE_SETTINGS, run
 from sidecar.database.sql_ascii import is_sql_ascii
 from sidecar.database.wire import Statement
 from sidecar.errors import ReplayError
+from sidecar.replay.choices import NOW
 from sidecar.replay.records import Change
 from sidecar.replay.scope import (
     image_type,
@@ -58,6 +59,8 @@ class NeedsSetUp(BaseException):
 
 @dataclass(eq=False)
 class Constraint:
+    """A constraint or index of a copy, with the SQL that adds it and the SQL that drops it."""
+
     table: int
     name: str
     add: str
@@ -65,8 +68,10 @@ class Constraint:
     parent: int | None
     deferred: bool
     age: int
+    """In transactions, of the real one."""
     on: bool = False
     breaches: int = 0
+    """How often recorded rows have broken it."""
     retry_after: int = 0
     """How many of its table's rows must have been loaded before it is tried again."""
 
@@ -84,10 +89,12 @@ class Sandbox:
         self._oids: dict[int, int] = {}
         self._pending: dict[Row, str | None] = {}
         self._excluded: dict[Row, tuple[int, str | None, str | None]] = {}
-        self._view: tuple[bool, float] = (True, 0)
+        """Each row with a change that is left out: by which replay, as built, and as folded."""
+        self._as_built, self._next_expiry = True, NOW
         self._loaded: Counter[int] = Counter()
         self._versions: dict[int, Counter[str]] = defaultdict(Counter)
         self._debts: Counter[int] = Counter()
+        """By table, how many dead versions its loads have walked through since it was last rewritten."""
         self._statements: dict[str, str] = {}
         self._rewritten: dict[tuple[str, bool], str] = {}
         self._compactions, self._journalled, self._open = 0, 0, False
@@ -119,11 +126,8 @@ class Sandbox:
         """Follows the build. Until the replay that excluded a change, others saw the row as recorded."""
         if excluded_by or row in self._excluded:
             until = excluded_by or self._excluded[row][0]
-            self._excluded[row], self._view = (
-                (until, built, folded),
-                (self._view[0], min(self._view[1], until)),
-            )
-            built = built if self._view[0] else folded
+            self._excluded[row], self._next_expiry = (until, built, folded), min(self._next_expiry, until)
+            built = built if self._as_built else folded
         self.show(row, built)
 
     def show(self, row: Row, image: str | None) -> None:
@@ -143,11 +147,12 @@ class Sandbox:
 
         `as_built` is for an event whose own rows are being rebuilt with events left out.
         """
-        if self._view[0] != as_built or self._view[1] <= event_id:
+        if self._as_built != as_built or self._next_expiry <= event_id:
             for row, (until, built, folded) in list(self._excluded.items()):
                 self.show(row, built if as_built or until <= event_id else folded)
             self._excluded = {row: held for row, held in self._excluded.items() if held[0] > event_id}
-            self._view = as_built, min((held[0] for held in self._excluded.values()), default=float("inf"))
+            self._as_built = as_built
+            self._next_expiry = min((held[0] for held in self._excluded.values()), default=NOW)
         self._load()
         for found in self.constraints:
             if not found.on and found.parent not in unknown and found.breaches <= _MOST_RETURNS:
@@ -159,12 +164,13 @@ class Sandbox:
     @contextmanager
     def running(self, first: str = "") -> Iterator[None]:
         """Nothing that is done in here lasts. `first` is sent before the savepoint turns read-only."""
-        deferred = [f"pg_temp.{quote(c.name)}" for c in self.constraints if c.on and c.deferred]
+        kept = (c for c in self.constraints if c.on and c.deferred and c.drop not in first)
+        deferred = [f"pg_temp.{quote(c.name)}" for c in kept]
         deferred += [f"pg_temp.{quote(name)}" for name in self.deferred_triggers]
         defer = f"SET CONSTRAINTS {', '.join(deferred)} DEFERRED;" if deferred else ""
-        self._opening, self._open = (
-            f"SAVEPOINT sidecar_run; {defer} {first}; SET TRANSACTION READ ONLY;",
-            True,
+        self._open = True
+        self._opening = (
+            f"SAVEPOINT sidecar_run; {first}; {defer} SET TRANSACTION READ ONLY;"  # `enter` sends it.
         )
         try:
             yield
@@ -206,7 +212,7 @@ class Sandbox:
 
     def lay_out(self, images: Mapping[Row, str | None]) -> None:
         """Loads these rows again, so that they lie in this order."""
-        self._try(self._loading(images, afresh=True))
+        self._try(self.loading(images, afresh=True))
 
     def deleting(self, table: int, keys: Collection[str]) -> str:
         return f"DELETE FROM {self._copy(table)} t WHERE {key_filter(self.tables[table], keys)}"
@@ -220,7 +226,7 @@ class Sandbox:
         """A constraint that these rows would break, if they were loaded now."""
         try:
             with self._connection.transaction(force_rollback=True):
-                run(self._connection, self._loading(images, afresh=True))
+                run(self._connection, self.loading(images, afresh=True))
         except psycopg.DatabaseError as error:
             return self._named_by(error)
         return None
@@ -240,10 +246,8 @@ class Sandbox:
             self.sinks.add(oid)
             copy = f"pg_temp.{quote(self._create(*untracked[oid], 'INCLUDING ALL'))}"
             for column, default in run(self._connection, SQL["defaults"], copy).fetchall():
-                run(
-                    self._connection,
-                    f"ALTER TABLE {copy} ALTER {column} SET DEFAULT {self.rewriter.rewrite(default)}",
-                )
+                rewritten = self.rewriter.rewrite(default)
+                run(self._connection, f"ALTER TABLE {copy} ALTER {column} SET DEFAULT {rewritten}")
 
     def rewritten(self, sql: str, placeholders: bool) -> str:
         """The app's SQL, pointed at the copies."""
@@ -391,15 +395,12 @@ class Sandbox:
         loaded = False
         if not is_sql_ascii(self._connection):  # There, raw bytes cannot follow a SAVEPOINT.
             try:
-                loaded = bool(
-                    run(
-                        self._connection, f"SAVEPOINT sidecar_run; {self._loading(rows)}; RELEASE sidecar_run"
-                    )
-                )
+                run(self._connection, f"SAVEPOINT sidecar_run; {self.loading(rows)}; RELEASE sidecar_run")
+                loaded = True
             except psycopg.DatabaseError:  # Rows may trade unique values, or be older than a constraint.
                 self._connection.execute(_LEAVE)
         while not loaded:
-            loaded = self._try(self._loading(rows, afresh=True), *{table for table, _ in rows})
+            loaded = self._try(self.loading(rows, afresh=True), *{table for table, _ in rows})
         for table, key in rows:
             self._loaded[table] += 1
             self._versions[table][key] += 1
@@ -407,7 +408,7 @@ class Sandbox:
         for table in {table for table, _ in rows}:
             self._compact(self.tables[table])
 
-    def _loading(self, rows: Mapping[Row, str | None], *, afresh: bool = False) -> str:
+    def loading(self, rows: Mapping[Row, str | None], *, afresh: bool = False) -> str:
         by_table: dict[int, dict[str, str | None]] = defaultdict(dict)
         for (table, key), image in rows.items():
             by_table[table][key] = image
@@ -443,10 +444,8 @@ class Sandbox:
             for key in keys:
                 self.take_off(key, breach=False)
             columns = ", ".join(map(quote, written_columns(table)))
-            run(
-                self._connection,
-                SQL["compact"].format(id=table.id, copy=self._copy(table.id), columns=columns),
-            )
+            rewrite = SQL["compact"].format(id=table.id, copy=self._copy(table.id), columns=columns)
+            run(self._connection, rewrite)
             self._compactions, self._debts[table.id] = self._compactions + 1, 0
             versions.clear()
         elif len(versions) > _MOST_PENDING:

@@ -39,10 +39,13 @@ class Standing:
         self._with_triggers = {
             table for table, triggers in work.routines.triggers.items() if not all(t.stamp for t in triggers)
         }
+        self._triggers_newer = False
+        """Whether a trigger is known to have changed since plain SQL fired it."""
+        self._ages_checked: set[int] = set()
         self.kept: set[int] = set()
         """The tables with a cell that is as recorded, and might have been otherwise."""
         self._if_changed = Notes()
-        """These are worth saying only if today's code has changed something."""
+        """These are worth saying only if today's code has changed something, or a trigger has."""
 
     def stand(self, turn: Turn, why: Stands | None) -> None:
         """`why` is None for an event that is no request."""
@@ -60,6 +63,10 @@ class Standing:
                 if change.nested or table in self._with_triggers:
                     self._if_changed.add(record.id, text, _written_cells(work.tables[table], change))
                     self.kept.add(table)
+                    if table not in self._ages_checked:
+                        changed = work.routines.fired(table).changed_since(work.reader.timing(record.id).age)
+                        self._triggers_newer |= changed
+                        self._ages_checked.add(table)
             fired = work.routines.tracked(
                 {oid for table in written for oid in work.routines.fired(table).written}
             )
@@ -122,7 +129,7 @@ class Standing:
             self.kept.add(table)
 
     def later_notes(self) -> list[str]:
-        return self._if_changed.sentences() if self._work.diverged else []
+        return self._if_changed.sentences() if self._work.diverged or self._triggers_newer else []
 
     def mind_erasures(self, record: Record) -> None:
         """A later replay may have written back what these images have lost, and then its own must stand."""

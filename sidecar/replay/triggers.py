@@ -71,6 +71,13 @@ class Reach:
     ambiguous: set[str] = field(default_factory=set)
     """The names, given without a schema, that tables in several schemas have."""
 
+    ages: set[int] = field(default_factory=set)
+    """Those of its triggers and functions, in transactions."""
+
+    def changed_since(self, event_age: int | None) -> bool:
+        """Whether any of them is known to be newer than an event."""
+        return event_age is not None and any(0 <= age <= event_age for age in self.ages)
+
     def add(self, other: "Reach") -> "Reach":
         for name, members in vars(other).items():
             vars(self)[name] |= members
@@ -217,7 +224,8 @@ class Routines:
     def of_function(self, name: Name) -> Reach:
         if name not in self._reaches:
             reach = self._reaches[name] = Reach()  # A recursive call finds this, and adds nothing.
-            for readable, _, body, _, settings in self.functions[name]:
+            for readable, _, body, _, settings, age in self.functions[name]:
+                reach.ages.add(age)
                 reach.add(self._reach(body, in_function=True) if readable else Reach(words={"execute"}))
                 if any(setting.startswith("search_path=") for setting in settings or ()):
                     reach.ambiguous.clear()
@@ -277,13 +285,15 @@ class Routines:
             reach.uncertain.add(ANY)
         return reach
 
-    def _trigger(self, name: str, definition: str, kind: int, deferrable: bool, copyable: bool) -> Trigger:
+    def _trigger(
+        self, name: str, definition: str, kind: int, deferrable: bool, copyable: bool, age: int
+    ) -> Trigger:
         if definition.startswith("CREATE RULE"):
-            reach = Reach(uncertain={ANY}).add(self.reach(definition))
+            reach = Reach(uncertain={ANY}, ages={age}).add(self.reach(definition))
             return Trigger(name, definition, kind, False, False, reach, None)
         head, _, call = definition.rpartition(" EXECUTE FUNCTION ")
         condition = head.partition(" WHEN ")[2]
-        reach = Reach().add(self.reach(f"{condition} ; {call}"))
+        reach = Reach(ages={age}).add(self.reach(f"{condition} ; {call}"))
         arguments = {token.value[1:-1] for token in tokenize(call) if token.kind == "string"}
         stamp = min(arguments, default=None) if "moddatetime()" in reach.words else None
         for function in next(self.names(tokenize(call)))[2]:
@@ -373,7 +383,7 @@ class Rewriter:
         taken = any(other[1] == name[1] and clone for other, clone in self._clones.items())
         clone = self._clones[name] = f"pg_temp.{quote(f'sidecar_{len(self._clones)}' if taken else name[1])}"
         statements = ["SET LOCAL check_function_bodies = off"]
-        for readable, quoted, body, signature, settings in self.routines.functions[name]:
+        for readable, quoted, body, signature, settings, _ in self.routines.functions[name]:
             body = self.rewrite(body) if readable else body
             clauses = " ".join(self._setting(*setting.split("=", 1)) for setting in settings or ())
             text = f"AS {literal(body)}" if quoted else body

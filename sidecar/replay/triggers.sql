@@ -12,7 +12,7 @@ SELECT n.nspname::text, p.proname::text, l.lanname IN ('plpgsql', 'sql'), p.pros
        format('(%s) RETURNS %s LANGUAGE %I %s %s', pg_get_function_arguments(p.oid), pg_get_function_result(p.oid),
               l.lanname, CASE p.provolatile WHEN 'v' THEN 'VOLATILE' ELSE 'STABLE' END,
               CASE WHEN p.proisstrict THEN 'STRICT' END),
-       p.proconfig
+       p.proconfig, age(p.xmin)
 FROM pg_proc p JOIN pg_namespace n ON n.oid = p.pronamespace JOIN pg_language l ON l.oid = p.prolang
 WHERE p.oid >= 16384 AND p.prokind = 'f' AND l.lanname NOT IN ('c', 'internal')
   AND n.nspname <> 'sidecar' AND n.nspname NOT LIKE 'pg\_temp%';
@@ -21,14 +21,17 @@ WHERE p.oid >= 16384 AND p.prokind = 'f' AND l.lanname NOT IN ('c', 'internal')
 SELECT DISTINCT proname || '()' FROM pg_proc WHERE provolatile = 'v' AND prorettype <> 'trigger'::regtype;
 
 -- name: triggers
--- The app's own on the tables $1 and their partitions, and their rules. The last column says whether it can be copied.
+-- The app's own on the tables $1 and their partitions, and their rules. Last come whether it can be copied, and
+-- its age by pg_depend, which disabling it for a moment leaves alone.
 SELECT coalesce(pg_partition_root(g.tgrelid), g.tgrelid)::bigint, g.tgname::text, pg_get_triggerdef(g.oid), g.tgtype::integer,
-       g.tgdeferrable, g.tgrelid = ANY ($1::oid[]) AND has_function_privilege(g.tgfoid, 'EXECUTE')
+       g.tgdeferrable, g.tgrelid = ANY ($1::oid[]) AND has_function_privilege(g.tgfoid, 'EXECUTE'),
+       (SELECT min(age(d.xmin)) FROM pg_depend d WHERE d.classid = 'pg_trigger'::regclass AND d.objid = g.oid)
 FROM pg_trigger g JOIN pg_proc p ON p.oid = g.tgfoid
 WHERE coalesce(pg_partition_root(g.tgrelid), g.tgrelid) = ANY ($1::oid[]) AND NOT g.tgisinternal AND g.tgparentid = 0
   AND g.tgenabled IN ('O', 'A') AND g.tgtype & 28 <> 0 AND p.pronamespace <> 'sidecar'::regnamespace
 UNION ALL
-SELECT ev_class::bigint, rulename::text, pg_get_ruledef(oid), CASE ev_type WHEN '2' THEN 16 WHEN '3' THEN 4 ELSE 8 END, false, false
+SELECT ev_class::bigint, rulename::text, pg_get_ruledef(oid), CASE ev_type WHEN '2' THEN 16 WHEN '3' THEN 4 ELSE 8 END, false, false,
+       age(xmin)
 FROM pg_rewrite WHERE ev_class = ANY ($1::oid[]) AND ev_enabled IN ('O', 'A')
 ORDER BY 2;
 
