@@ -101,13 +101,14 @@ class ReadCheck:
         return other
 
     def check_commits(self, turn: Turn, today: Run, recorded: Effects, again: Callable[[str], Run]) -> None:
-        """For a plain request whose triggers read tables that have not diverged, and are themselves unchanged.
+        """For an event whose triggers are unchanged, and read tables that have not diverged.
 
-        The log has no commit times, so a recent change by another transaction may not have been visible. That
+        The log has no commit times, so they may not have seen a recent change by another transaction. That
         is so if the event comes out as recorded without it.
         """
-        work, record, tables = self._work, turn.record, self._work.routines.tracked(today.reach.read)
-        if turn.again or not tables or work.diverged & (tables | {record.table}):
+        work, record, written = self._work, turn.record, {change.table for change, _ in today.journal}
+        tables = work.routines.tracked({oid for table in written for oid in work.routines.fired(table).read})
+        if turn.again or not tables or work.diverged & (tables | written):
             return
         if today.reach.changed_since(work.reader.timing(record.id).age):
             return

@@ -258,8 +258,7 @@ class Runs:
         if effects != recorded:
             if not repeats and not self._reads.is_needless(turn, today):
                 again()
-            if request and request.texts is not None:
-                self._reads.check_commits(turn, today, recorded, partial(self._attempt, job))
+            self._reads.check_commits(turn, today, recorded, partial(self._attempt, job))
             self._check_writes(
                 turn, today, [row for row in effects.keys() - recorded.keys() if effects[row][0]]
             )

@@ -14,6 +14,7 @@ from typing import Any
 
 import psycopg
 
+from sidecar.catalog.images import split_image
 from sidecar.catalog.tables import Table, quote
 from sidecar.database.sessions import IMAGE_SETTINGS, run
 from sidecar.database.sql_ascii import is_sql_ascii
@@ -216,6 +217,13 @@ class Sandbox:
 
     def deleting(self, table: int, keys: Collection[str]) -> str:
         return f"DELETE FROM {self._copy(table)} t WHERE {key_filter(self.tables[table], keys)}"
+
+    def rekeying(self, change: Change) -> str:
+        table, cells = self.tables[change.table], split_image(change.new or "()")
+        keys = ", ".join(
+            f"{quote(name)} = {literal(cells[table.positions[name]] or '')}" for name in table.key
+        )
+        return f"UPDATE {self._copy(table.id)} t SET {keys} WHERE {key_filter(table, [change.source[1]])}"
 
     def scans(self) -> dict[tuple[int | None, int, str], int]:
         """How often each copy, under its table's id, and each real table has been read."""

@@ -163,7 +163,7 @@ class Standing:
         return built if folded == change.new else from_images(change._replace(old=folded), built)
 
     def _cascades(self, record: Record) -> Effects:
-        """What an event's deletes do to the rows that today's code has put under their keys."""
+        """What an event's deletes and changes of key do to rows that today's code has put under them."""
         work, recorded, gone = self._work, net_effects(record.changes), defaultdict(list)
         parents = {parent for _, parent, acts in work.routines.references if acts} & work.unsettled
         for row in (
@@ -176,11 +176,23 @@ class Standing:
                     text = "An event that stands deleted rows which are now otherwise, perhaps by a cascade"
                     table = work.tables[row[0]]
                     work.notes.add(record.id, text, cell_names(table, range(len(table.stored))))
-        if (sandbox := work.sandbox) and (tables := gone.keys() & parents & sandbox.tables.keys()):
+        sandbox = work.sandbox
+        if sandbox is None:
+            return {}
+        parents &= sandbox.tables.keys()
+        steps = [sandbox.deleting(table, keys) for table, keys in gone.items() if table in parents]
+        moved = (c for c in record.changes if c.old_key is not None and c.table in parents)
+        steps += [
+            sandbox.rekeying(c) for c in moved if not work.folder.exclusions.pending(c.source, record.id)
+        ]
+        if steps:
             sandbox.catch_up(record.id, as_built=True)
-            with suppress(psycopg.IntegrityError), sandbox.running("SET CONSTRAINTS ALL DEFERRED"):
+            with (
+                suppress(psycopg.IntegrityError, psycopg.DataError),
+                sandbox.running("SET CONSTRAINTS ALL DEFERRED"),
+            ):
                 sandbox.enter(record.id, {}, {}, "journal")
-                run(work.connection, "; ".join(sandbox.deleting(table, gone[table]) for table in tables))
+                run(work.connection, "; ".join(steps))
                 effects = net_effects([change for change, _ in sandbox.leave(committing=False)])
                 return {row: effect for row, effect in effects.items() if row not in recorded}
         return {}
