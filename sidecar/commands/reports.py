@@ -77,9 +77,9 @@ def _text_lines(report: Report, is_plan: bool, fills: bool) -> Iterator[str]:
         yield paint(f"{counted(count, 'more row' if shown else 'row')} of {model} {verb}", bold=True)
     if shown == most and unshown and not report.applied:
         yield paint("(piped to less or a file, this lists them all)", dim=True)
-    for place, (model, key) in enumerate(report.unlogged):
-        if place == most:
-            yield f"and {counted(len(report.unlogged) - place, 'more such row')}"
+    for number, (model, key) in enumerate(report.unlogged):
+        if number == most:
+            yield f"and {counted(len(report.unlogged) - number, 'more such row')}"
             break
         yield paint(f"{model} {key} is left alone: a write to it was kept out of the log")
     uncompared = [

@@ -31,6 +31,8 @@ SQL = statements_beside(__file__)
 
 @dataclass
 class Applier:
+    """Writes a set of findings to the live tables, with their triggers off."""
+
     connection: Connection
     findings: Findings
     report: Report
@@ -92,7 +94,7 @@ class Applier:
         return [findings.tables[table] for table in sorted(touched)]
 
     def _stage(self, table: Table) -> None:
-        """The rows to write, typed, each with the place of the live row that it replaces."""
+        """The rows to write, typed, each with the ctid of the live row that it replaces."""
         kept = {*table.masked, *table.ignored}
         cells = [
             f"CASE WHEN w.live IS NULL THEN {self._without_live(table, name)} ELSE t.{quote(name)} END"

@@ -6,26 +6,26 @@ CREATE TEMP TABLE sidecar_written (table_id integer, key text COLLATE "C", image
 
 -- name: stage
 CREATE TEMP TABLE sidecar_stage_{id} ON COMMIT DROP AS
-SELECT w.built IS NOT NULL AS stays, t.tableoid AS part, t.ctid AS place, {cells}
+SELECT w.built IS NOT NULL AS stays, t.tableoid AS part, t.ctid AS tid, {cells}
 FROM (SELECT *, coalesce(built, live)::{image_type} AS r FROM pg_temp.sidecar_wanted
       WHERE table_id = {id} AND write OFFSET 0) w  -- OFFSET keeps the cast to one a row.
 LEFT JOIN {table} t ON w.live IS NOT NULL AND {same_key};
-ANALYZE pg_temp.sidecar_stage_{id} (stays, place);
+ANALYZE pg_temp.sidecar_stage_{id} (stays, tid);
 
 -- name: steps
 -- Each step waits for the one before, so that a unique value is free before another row takes it.
 deleted_{id} AS (
     DELETE FROM {table} t USING pg_temp.sidecar_stage_{id} s
-    WHERE t.tableoid = s.part AND t.ctid = s.place AND NOT (s.stays AND {in_place}) RETURNING 1),
+    WHERE t.tableoid = s.part AND t.ctid = s.tid AND NOT (s.stays AND {in_place}) RETURNING 1),
 updated_{id} AS (
     UPDATE {table} t SET {assignments} FROM pg_temp.sidecar_stage_{id} s
-    WHERE t.tableoid = s.part AND t.ctid = s.place AND s.stays AND {in_place}
+    WHERE t.tableoid = s.part AND t.ctid = s.tid AND s.stays AND {in_place}
       AND (SELECT count(*) FROM deleted_{id}) >= 0
     RETURNING {key} AS key, {image} AS image),
 inserted_{id} AS (
     INSERT INTO {table} AS t ({columns}) OVERRIDING SYSTEM VALUE
     SELECT {cells} FROM pg_temp.sidecar_stage_{id} s
-    WHERE s.stays AND (s.place IS NULL OR NOT {in_place})
+    WHERE s.stays AND (s.tid IS NULL OR NOT {in_place})
       AND (SELECT count(*) FROM deleted_{id}) + (SELECT count(*) FROM updated_{id}) >= 0
     RETURNING {key} AS key, {image} AS image)
 

@@ -28,6 +28,8 @@ _MOST_ROWS_BY_KEY = 5000
 
 @dataclass
 class Build:
+    """One build of a scope. `run` gives the findings and the report."""
+
     connection: Connection
     scope: Scope
     progress: Progress

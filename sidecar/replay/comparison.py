@@ -29,6 +29,8 @@ SQL = statements_beside(__file__)
 
 
 class Suspect(NamedTuple):
+    """A row that is not simply its last image, with that image and the live row."""
+
     key: str
     recorded: str | None
     live: str | None
@@ -38,6 +40,8 @@ class Suspect(NamedTuple):
 
 @dataclass
 class Survey:
+    """What the server found by lining each row's images up with each other and with the live row."""
+
     suspects: dict[int, Spool[Suspect]] = field(default_factory=dict)
     broken: Spool[Row] = field(default_factory=lambda: Spool(tuple))
     """Rows whose images do not join up, or that are in scope by their key."""
@@ -89,6 +93,8 @@ def survey_row(connection: Connection, scope: Scope, table: Table, keys: list[st
 
 
 class Finding(NamedTuple):
+    """One row as built, as folded from the images, and live."""
+
     table: int
     key: str
     built: str | None
@@ -98,6 +104,8 @@ class Finding(NamedTuple):
 
 
 class Findings:
+    """The rows that are to be reported, or written."""
+
     def __init__(self, tables: Mapping[int, Table], *, with_masked: bool = False) -> None:
         """Only `verify` looks at masked cells, and can tell no more than whether they are null."""
         self.tables = tables

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from sidecar.catalog.images import join_image, split_image
 from sidecar.replay.choices import Exclusions
 from sidecar.replay.comparison import Survey
-from sidecar.replay.records import Change, Effects, Record, Turn, Version, first_versions, in_order
+from sidecar.replay.records import Change, Effects, EventAt, Record, Version, first_versions, in_order
 from sidecar.replay.scope import Scope
 from sidecar.replay.spill import Row, State, States
 
@@ -41,6 +41,8 @@ def as_recorded(change: Change, before: str | None) -> str | None:
 
 
 class Folder:
+    """Applies events to the built and the folded rows."""
+
     def __init__(self, scope: Scope, survey: Survey, states: States, exclusions: Exclusions) -> None:
         self.states, self.exclusions = states, exclusions
         self.watcher: Watcher | None = None
@@ -77,15 +79,15 @@ class Folder:
             self.watcher(row, new, new, None)
         return None
 
-    def take(self, turn: Turn, outcome: Outcome) -> None:
-        """Folds an event in its turn. Out of it, only the built rows change, and they must have states."""
-        if not turn.again:
-            return self.fold(turn.record, outcome)
-        changes = [change for change in turn.record.changes if change.key is not None]
-        for found in [self._outcomes(turn.at, group, outcome, again=True) for group in _groups(changes)]:
+    def take(self, event: EventAt, outcome: Outcome) -> None:
+        """Folds an event. If it runs again, only the built rows change, and they must have states."""
+        if not event.again:
+            return self.fold(event.record, outcome)
+        changes = [change for change in event.record.changes if change.key is not None]
+        for found in [self._outcomes(event.at, group, outcome, again=True) for group in _groups(changes)]:
             for row, (before, built, _) in found.items():
-                if turn.rows is None or row in turn.rows:
-                    self.put(turn.at, row, before, built)
+                if event.rows is None or row in event.rows:
+                    self.put(event.at, row, before, built)
         return None
 
     def put(self, record: Record, row: Row, before: str | None, built: str | None) -> None:

@@ -49,7 +49,7 @@ def masking_notes(
 
 
 def unrestored_notes(connection: Connection, findings: Findings, exclusion: Exclusion) -> list[str]:
-    """Names the rows that keep a masked value which an event that is set aside gave them."""
+    """Names the rows that keep a masked value which they got from an event that is left out."""
     notes: list[str] = []
     for table in (table for table in findings.tables.values() if table.masked):
         given = table.id, table.layout_id, exclusion.after, exclusion.sql, exclusion.keys

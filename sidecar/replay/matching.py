@@ -74,6 +74,8 @@ class Run:
 
 
 class Matcher:
+    """Takes from the record what a run cannot work out. It learns, by request type, which columns vary."""
+
     def __init__(self, work: Workspace) -> None:
         self._routines, self._tables = work.routines, work.tables
         self._reader, self._notes = work.reader, work.notes

@@ -26,7 +26,7 @@ from sidecar.replay.choices import NOW, Choices, Exclusion, Exclusions
 from sidecar.replay.comparison import Findings, Survey
 from sidecar.replay.folding import Folder
 from sidecar.replay.masks import masking_notes, unrestored_notes
-from sidecar.replay.records import Reader, Record, Turn, first_versions
+from sidecar.replay.records import EventAt, Reader, Record, first_versions
 from sidecar.replay.report import Report
 from sidecar.replay.requests import NeedsSandbox
 from sidecar.replay.routes import Router
@@ -268,7 +268,7 @@ def _replay_event(
             if names is None:
                 work.open_sandbox(sorted(scope.tables)).copy_live_rows()
             router = Router(work, dry_run=False)
-            router.run_again(Turn(record, record._replace(id=NOW)))
+            router.run_again(EventAt(record, record._replace(id=NOW)))
             router.finish(report)
         for table in scope.tables:
             for key, state in folder.states.of_table(table):

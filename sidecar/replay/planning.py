@@ -40,6 +40,8 @@ _HARMLESS = {"types", "wrote", "generated", "roles", "attributes", "items", "set
 
 
 class Planner:
+    """Plans plain requests with today's code, and compares the plans with the record."""
+
     def __init__(self, work: Workspace) -> None:
         self._rebuilder, self._rewriter, self._routines = work.rebuilder, work.rewriter, work.routines
         self._notes, self._coercer = work.notes, _Coercer(work.connection)

@@ -15,7 +15,7 @@ from sidecar.catalog.tables import Table
 from sidecar.database.sessions import run
 from sidecar.replay.choices import NOW
 from sidecar.replay.matching import Run, variation
-from sidecar.replay.records import Effects, Turn, net_effects
+from sidecar.replay.records import Effects, EventAt, net_effects
 from sidecar.replay.requests import Stands
 from sidecar.replay.sandbox import Sandbox
 from sidecar.replay.triggers import ANY, CATCHES, UNORDERED
@@ -28,6 +28,8 @@ _CHECKED_RUNS = 20
 
 
 class ReadCheck:
+    """The checks that a run must pass before it may depart from its record."""
+
     def __init__(self, work: Workspace, sandbox: Sandbox) -> None:
         self._work, self._sandbox = work, sandbox
         self._unlogged = {table for table, _ in work.survey.unlogged}
@@ -35,38 +37,38 @@ class ReadCheck:
         self._gaps = cache(self._read_gaps)
         self._youngest_row, self._strays = cache(self._read_youngest_row), cache(self._find_strays)
 
-    def unknown(self, turn: Turn) -> set[int]:
+    def unknown(self, event: EventAt) -> set[int]:
         """The tables that held more at this point than the log can show."""
         layouts = self._work.scope.layouts
-        later = {table for table in self._sandbox.tables if turn.at.id <= layouts[table].since_event}
+        later = {table for table in self._sandbox.tables if event.at.id <= layouts[table].since_event}
         return later | self._unlogged | self._sandbox.incomplete
 
-    def is_needless(self, turn: Turn, today: Run) -> bool:
+    def is_needless(self, event: EventAt, today: Run) -> bool:
         """Whether runs like this one have passed often, and it names nothing that calls for a check."""
         outside = today.reach.read - {table.oid for table in self._sandbox.tables.values()}
         doubts = (
             outside
             or today.reach.words & {"execute", CATCHES, UNORDERED}
             or today.reach.ambiguous
-            or self.unknown(turn)
-            or self._doubtful(turn, today)
+            or self.unknown(event)
+            or self._doubtful(event, today)
         )
-        return self._checked[turn.record.request_type] >= _CHECKED_RUNS and not doubts
+        return self._checked[event.record.request_type] >= _CHECKED_RUNS and not doubts
 
-    def check(self, turn: Turn, today: Run, again: Callable[[str], Run], *, own_rows_only: bool) -> Run:
+    def check(self, event: EventAt, today: Run, again: Callable[[str], Run], *, own_rows_only: bool) -> Run:
         """Runs the event once more, and gives that run. `again` takes SQL to send first."""
-        work, record, before = self._work, turn.record, self._sandbox.scans()
+        work, record, before = self._work, event.record, self._sandbox.scans()
         other = again("")
         read = [source for source, count in self._sandbox.scans().items() if count > before.get(source, 0)]
         copies = {copy for copy, _, _ in read if copy is not None}
         copies &= self._sandbox.incomplete if own_rows_only else copies
-        for table in sorted(copies & self.unknown(turn)):
+        for table in sorted(copies & self.unknown(event)):
             raise Stands(f"reads {work.tables[table].name}, of which the log lacks a part")
         for oid, name in ((oid, name) for copy, oid, name in read if copy is None):
             if oid in work.routines.ids:
                 raise Stands(f"reads today's {name} through a view, function or partition")
             age, youngest = work.reader.timing(record.id).age, self._youngest_row(name)
-            if turn.at.id != NOW and (age is None or youngest is None or youngest <= age):
+            if event.at.id != NOW and (age is None or youngest is None or youngest <= age):
                 raise Stands(f"reads {name}, which is not tracked and may have changed since")
             work.notes.add(
                 record.id, f"{record.request_type} reads {name}, which is not tracked, as it is today"
@@ -91,24 +93,26 @@ class ReadCheck:
             raise Stands("fires a trigger that goes by its table's name, which a copy could not take")
         if UNORDERED in today.reach.words:
             raise Stands("takes whichever row comes first, with a LIMIT and no ORDER BY")
-        for table, columns in self._doubtful(turn, today).items():
+        for table, columns in self._doubtful(event, today).items():
             if table in copies and not self._is_independent(
-                turn, today, other, again, work.tables[table], columns
+                event, today, other, again, work.tables[table], columns
             ):
                 names = ", ".join(sorted(f"{work.tables[table].name}.{name}" for name in columns))
                 raise Stands(f"may read {names}, which is masked, ignored or erased, and not as it was then")
         self._checked[record.request_type] += 1
         return other
 
-    def check_commits(self, turn: Turn, today: Run, recorded: Effects, again: Callable[[str], Run]) -> None:
+    def check_commits(
+        self, event: EventAt, today: Run, recorded: Effects, again: Callable[[str], Run]
+    ) -> None:
         """For an event whose triggers are unchanged, and read tables that have not diverged.
 
         The log has no commit times, so they may not have seen a recent change by another transaction. That
         is so if the event comes out as recorded without it.
         """
-        work, record, written = self._work, turn.record, {change.table for change, _ in today.journal}
+        work, record, written = self._work, event.record, {change.table for change, _ in today.journal}
         tables = work.routines.tracked({oid for table in written for oid in work.routines.fired(table).read})
-        if turn.again or not tables or work.diverged & (tables | written):
+        if event.again or not tables or work.diverged & (tables | written):
             return
         if today.reach.changed_since(work.reader.timing(record.id).age):
             return
@@ -128,11 +132,11 @@ class ReadCheck:
         oids = [table.oid for table in self._sandbox.tables.values()]
         return run(self._work.connection, SQL["gaps"], oids, db_user).fetchall()
 
-    def _doubtful(self, turn: Turn, today: Run) -> dict[int, set[str]]:
+    def _doubtful(self, event: EventAt, today: Run) -> dict[int, set[str]]:
         """The masked, ignored and erased columns that it may have seen, if any cell is not as it was then."""
         found: dict[int, set[str]] = defaultdict(set)
-        for table, name, until in self._doubtful_columns if turn.at.id != NOW else ():
-            if until >= turn.at.id and today.reach.words & {name, ANY}:
+        for table, name, until in self._doubtful_columns if event.at.id != NOW else ():
+            if until >= event.at.id and today.reach.words & {name, ANY}:
                 found[table].add(name)
         return found
 
@@ -154,7 +158,7 @@ class ReadCheck:
 
     def _is_independent(
         self,
-        turn: Turn,
+        event: EventAt,
         today: Run,
         other: Run,
         again: Callable[[str], Run],
@@ -162,7 +166,7 @@ class ReadCheck:
         columns: Collection[str],
     ) -> bool:
         """A run did not depend on the rows with such cells if it comes out the same without them."""
-        given = table.id, list(columns), turn.at.id, _MOST_DOUBTFUL + 1
+        given = table.id, list(columns), event.at.id, _MOST_DOUBTFUL + 1
         keys = {key for (key,) in run(self._work.connection, SQL["doubtful_keys"], *given)}
         keys.update(key for column in columns for key in self._strays(table.id, column))
         if len(keys) > _MOST_DOUBTFUL or today.error or not today.reach.tested.isdisjoint(columns):

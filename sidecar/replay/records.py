@@ -21,6 +21,8 @@ from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
 _MOST_CHANGES = 5000
+MOST_FOR_A_RUN = 100_000
+"""A plain request with more changes comes in parts, marked `divided` in their context, and stands."""
 _new = tuple.__new__
 
 Version = tuple[Row, str]
@@ -30,6 +32,8 @@ Effects = dict[Row, tuple[str | None, str | None]]
 
 
 class Change(NamedTuple):
+    """One row's images before and after one write."""
+
     table: int
     key: str
     """None, despite its type, when the change empties the table."""
@@ -50,6 +54,8 @@ class Change(NamedTuple):
 
 
 class Record(NamedTuple):
+    """An event, with its changes to the tables that are being read."""
+
     id: int
     type: str
     table: int | None
@@ -71,7 +77,7 @@ class Record(NamedTuple):
         return [row for c in self.changes if c.key is not None for row in {c.source, c.target}]
 
 
-class Turn(NamedTuple):
+class EventAt(NamedTuple):
     """An event, and the point at which it is taken: itself, or a `replay_event` that runs it again."""
 
     record: Record
@@ -89,6 +95,8 @@ Pages = Generator[list[Record], None, None]
 
 
 class Timing(NamedTuple):
+    """When an event was written, and by which role."""
+
     written: datetime
     began: datetime
     """Its transaction's `now()`."""
@@ -137,7 +145,7 @@ class Reader:
     def _pages(
         self, *params: object, only: str = "", idle_too: bool = False, transactions: bool = False
     ) -> Pages:
-        """A very large event comes as several records, unless it is a request or its order matters."""
+        """A very large event comes as several records, unless it must be whole."""
         query = SQL["records"].format(
             join="LEFT JOIN" if idle_too else "JOIN",
             only=only,
@@ -160,6 +168,9 @@ class Reader:
                     ):
                         changes.append(change)
                         continue
+                    if whole is False and record and record.request_type:
+                        row = (*row[:6], "{}", '{"divided": true}', *row[8:])
+                        record = record._replace(body=row[6], context=row[7])
                     if record is not None:
                         done.append(record)
                     changes = [] if row[12] is None else [change]
@@ -169,7 +180,7 @@ class Reader:
             yield [record]
 
     def _indivisible(self, event_id: int) -> bool:
-        return bool(run(self._connection, SQL["indivisible"], event_id).fetchall()[0][0])
+        return bool(run(self._connection, SQL["indivisible"], event_id, MOST_FOR_A_RUN).fetchall()[0][0])
 
     def _unusual(self, row: tuple[Any, ...]) -> Change:
         """It lost cells to `erase`, or the table had other columns for a while and has its old ones again."""

@@ -35,7 +35,10 @@ SELECT event_date, transaction_began, CASE WHEN age(xmin) BETWEEN 0 AND age(xid:
 FROM sidecar.event WHERE id = $1::bigint;
 
 -- name: indivisible
-SELECT e.request_type IS NOT NULL OR EXISTS (
+-- A request must be whole to run again, and so must an event whose changes depend on each other.
+SELECT e.context ->> 'custom' IS NOT NULL
+    OR e.request_type IS NOT NULL AND NOT EXISTS (SELECT FROM sidecar.change WHERE token = e.token OFFSET $2::integer)
+    OR EXISTS (
     SELECT FROM sidecar.change c WHERE c.token = e.token AND c.key IS NOT NULL
     GROUP BY c.table_id, c.key HAVING count(*) > 1 OR count(c.old_key) > 0)
 FROM sidecar.event e WHERE e.id = $1::bigint;

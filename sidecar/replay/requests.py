@@ -54,6 +54,8 @@ class NeedsSandbox(BaseException):
 
 @dataclass(slots=True)
 class RecordedRequest:
+    """A request's event, and what today's code has made of it so far."""
+
     record: Record
     context: Json
     binding: Binding

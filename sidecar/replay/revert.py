@@ -49,6 +49,8 @@ class _Net(NamedTuple):
 
 
 class Revert:
+    """One revert: it finds the rows to undo, checks that nothing has overtaken them, and applies them."""
+
     def __init__(
         self, connection: Connection, engine: Engine, event_id: int, whole_transaction: bool
     ) -> None:

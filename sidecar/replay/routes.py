@@ -18,7 +18,7 @@ from sidecar.log.events import REQUEST_EVENTS
 from sidecar.pipeline.live import no_live_writes
 from sidecar.replay.choices import NOW
 from sidecar.replay.planning import Planner
-from sidecar.replay.records import Record, Turn
+from sidecar.replay.records import MOST_FOR_A_RUN, EventAt, Record
 from sidecar.replay.report import Report
 from sidecar.replay.requests import NeedsSandbox, RecordedRequest, Stands, cause_of, own_changes
 from sidecar.replay.runs import Runs
@@ -44,7 +44,7 @@ class Router:
         self._planner, self._standing = Planner(work), Standing(work)
         self.runs = Runs(work, self._planner, self._standing)
         self._streamed: Collection[int] = work.sandbox.tables if work.sandbox else work.scope.tables
-        self._agreed = self._ran = 0
+        self._agreed = self._ran = self._last_stood = 0
         self._reasons: Counter[str] = Counter()
         self._refusals: Spool[tuple[int, str, str]] = Spool(tuple)
 
@@ -61,14 +61,14 @@ class Router:
             # If it was not looked at, an earlier event of this page has left its record.
             request = next(prepared) if looked_at else self._prepare([record])[0]
             if record.type != "Replay":
-                self._route(Turn(record, record), request)
+                self._route(EventAt(record, record), request)
             elif again := self._standing.pass_replay(record, self._streamed):
                 self.run_again(again)
             self._standing.mind_erasures(record)
 
     @no_live_writes()
-    def run_again(self, turn: Turn) -> None:
-        self._route(turn, self._prepare([turn.record], again=True)[0])
+    def run_again(self, event: EventAt) -> None:
+        self._route(event, self._prepare([event.record], again=True)[0])
 
     def finish(self, report: Report) -> None:
         """Fills in the report's counts and notes, or raises if any event was refused."""
@@ -113,6 +113,8 @@ class Router:
         in_reach = table in self._streamed and record.id > work.scope.layouts[table].since_event
         if not (record.changes or in_reach):
             raise Stands("before a baseline", noted=False)
+        if "divided" in context:
+            raise Stands(f"changed more than {MOST_FOR_A_RUN:,} rows")
         if not own and "custom" not in context and not (in_reach and self._could_write(record)):
             raise Stands("its own row is before a baseline, or outside the scope", noted=False)
         if "inexact" in context:
@@ -158,41 +160,42 @@ class Router:
             or not run(work.connection, SQL["wrote_table"], record.id, record.table).rowcount
         )
 
-    def _route(self, turn: Turn, request: _Prepared) -> None:
-        record, stands = turn.record, None
+    def _route(self, event: EventAt, request: _Prepared) -> None:
+        record, stands = event.record, None
         try:
             if isinstance(request, Exception):
                 raise request
             if request is not None:
-                ran = self._run(turn, request)
-                if turn.at.id in (record.id, NOW):
+                ran = self._run(event, request)
+                if event.at.id in (record.id, NOW):
                     self._ran, self._agreed = self._ran + ran, self._agreed + (not ran)
                 return
-            if self.runs.awaits(turn):
-                self.runs.in_sandbox(turn, None, same_rows=False)
+            if self.runs.awaits(event):
+                self.runs.in_sandbox(event, None, same_rows=False)
                 return
         except Exception as error:
-            stands = error if isinstance(error, Stands) else self._refuse(turn, error)
+            stands = error if isinstance(error, Stands) else self._refuse(event, error)
         self.runs.passed_over(record)
-        if stands and request is not None and turn.at.id in (record.id, NOW):
-            self._reasons[stands.reason] += 1
-        self._standing.stand(turn, stands)
+        if stands and request is not None and event.at.id in (record.id, NOW):
+            self._reasons[stands.reason] += record.id != self._last_stood
+            self._last_stood = record.id
+        self._standing.stand(event, stands)
 
-    def _run(self, turn: Turn, request: RecordedRequest) -> bool:
+    def _run(self, event: EventAt, request: RecordedRequest) -> bool:
         """Takes a request by the cheapest way that is sure to be right. False if it merely agrees."""
         work, exclusions, table = self._work, self._work.folder.exclusions, request.binding.table
-        # With events left out, or out of its turn, a request keeps to the rows that it had.
-        same_rows = turn.again or bool(
-            exclusions.pending_in(table.id, turn.at.id)
-            and (request.deletion or any(exclusions.pending(row, turn.at.id) for row in turn.record.rows))
+        # With events left out, or out of order, a request keeps to the rows that it had.
+        same_rows = event.again or bool(
+            exclusions.pending_in(table.id, event.at.id)
+            and (request.deletion or any(exclusions.pending(row, event.at.id) for row in event.record.rows))
         )
         if request.texts is not None and self._is_local(request, same_rows):
-            ran = self.runs.locally(turn, request, same_rows=same_rows)
+            ran = self.runs.locally(event, request, same_rows=same_rows)
             if ran is not None:
                 return ran
         if work.sandbox is None or (request.texts is None and len(self._streamed) < len(work.tables)):
             raise NeedsSandbox(every_table=request.texts is None)
-        self.runs.in_sandbox(turn, request, same_rows=same_rows)
+        self.runs.in_sandbox(event, request, same_rows=same_rows)
         return True
 
     def _is_local(self, request: RecordedRequest, same_rows: bool) -> bool:
@@ -218,9 +221,9 @@ class Router:
                 return False
         return table.id not in work.unsettled and (request.agrees or len(record.changes) == len(request.own))
 
-    def _refuse(self, turn: Turn, error: Exception) -> Stands:
+    def _refuse(self, event: EventAt, error: Exception) -> Stands:
         """An error is a refusal by today's code, unless the replay itself is to blame for it."""
-        work, record = self._work, turn.record
+        work, record = self._work, event.record
         usable = work.connection.info.transaction_status == psycopg.pq.TransactionStatus.INTRANS
         if not usable or isinstance(error, NoTemporaryTables | Unavailable | psycopg.OperationalError):
             raise error
@@ -228,7 +231,7 @@ class Router:
             return Stands("was given a value that cannot be rebuilt exactly", f"cannot be rebuilt ({error})")
         if '"masked":' in (work.reader.whole(record).context or ""):
             return Stands("cannot run without its secrets")
-        if work.sandbox and any(work.folder.exclusions.recorded(row, turn.at.id) for row in record.rows):
+        if work.sandbox and any(work.folder.exclusions.recorded(row, event.at.id) for row in record.rows):
             return Stands("fails on the rows that an earlier replay has left")
         if record.rows and work.scope.keys is None and not any(row in work.scope for row in record.rows):
             return Stands("is refused by today's code, but is outside the scope")

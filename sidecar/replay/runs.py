@@ -36,8 +36,8 @@ from sidecar.replay.reads import ReadCheck
 from sidecar.replay.records import (
     Change,
     Effects,
+    EventAt,
     Record,
-    Turn,
     cell_names,
     changed_positions,
     net_effects,
@@ -63,7 +63,7 @@ _SERVERS_TROUBLE = ("53", "57", "58", "XX")
 class _Job:
     """An event to run in the sandbox, with what it takes to run it once more."""
 
-    turn: Turn
+    event: EventAt
     request: RecordedRequest | None
     """None for the event that holds what a transaction's deferred triggers wrote."""
     same_rows: bool
@@ -78,6 +78,8 @@ class _Job:
 
 
 class Runs:
+    """Runs requests, and puts their effects on the built rows."""
+
     def __init__(self, work: Workspace, planner: Planner, standing: Standing) -> None:
         self._work, self._planner, self._standing, self._matcher = work, planner, standing, Matcher(work)
         self.new_rows: Spool[tuple[int, int, str]] = Spool(tuple)
@@ -87,9 +89,9 @@ class Runs:
         if work.sandbox:
             self._sandbox, self._reads = work.sandbox, ReadCheck(work, work.sandbox)
 
-    def locally(self, turn: Turn, request: RecordedRequest, *, same_rows: bool) -> bool | None:
+    def locally(self, event: EventAt, request: RecordedRequest, *, same_rows: bool) -> bool | None:
         """Takes a request that needs only its own rows. False if it agrees, None if it needs the sandbox."""
-        work, folder, table, at = self._work, self._work.folder, request.binding.table, turn.at
+        work, folder, table, at = self._work, self._work.folder, request.binding.table, event.at
         images: dict[Change, str | None] = {}
         for own in request.own if request.deletion else request.own[:1]:
             change = own if request.deletion else own_change(request) or own
@@ -114,39 +116,41 @@ class Runs:
                     return None
         diverges = any(image != change.new for change, image in images.items())
         if diverges or not folder.idle:
-            rederived = partial(self._standing.rederived, turn.record)
-            folder.take(turn, lambda c, before: images[c] if c in images else rederived(c, before))
-            work.diverged |= {table.id} if diverges and not turn.again else set()
-        self.passed_over(turn.record)
+            rederived = partial(self._standing.rederived, event.record)
+            folder.take(event, lambda c, before: images[c] if c in images else rederived(c, before))
+            work.diverged |= {table.id} if diverges and not event.again else set()
+        self.passed_over(event.record)
         return diverges or not request.agrees
 
-    def in_sandbox(self, turn: Turn, request: RecordedRequest | None, *, same_rows: bool) -> None:
+    def in_sandbox(self, event: EventAt, request: RecordedRequest | None, *, same_rows: bool) -> None:
         """`same_rows` keeps a plain request to the rows that it had."""
-        folder, sandbox, record = self._work.folder, self._sandbox, turn.record
-        first, last = record.transaction if record.transaction and not turn.again else (record.id, record.id)
+        folder, sandbox, record = self._work.folder, self._sandbox, event.record
+        first, last = record.transaction if record.transaction and not event.again else (record.id, record.id)
         own = (
             own_change(request) if request and request.binding.operation == "Save" and not same_rows else None
         )
         if request and own and (folder.built(own.source, own.old) is None) != (own.old is None):
             request.own, request.texts = [], None  # It inserts where it updated, or the other way round.
-        job = _Job(turn, request, same_rows, committing=last == record.id)
+        job = _Job(event, request, same_rows, committing=last == record.id)
         job.rows = request.own if request and same_rows else None
         if first != last and job.committing and sandbox.deferred_triggers:
             job.earlier = self._transactions.pop(last, None) or ()
             job.committing = bool(job.earlier)
         recorded = {row: pair for row, pair in net_effects(record.changes).items() if pair != (None, None)}
-        as_built = not folder.exclusions or all(folder.exclusions.pending(r, turn.at.id) for r in record.rows)
-        # Each row to be shown otherwise meanwhile, and afterwards. An insert that runs out of its turn, or
+        as_built = not folder.exclusions or all(
+            folder.exclusions.pending(r, event.at.id) for r in record.rows
+        )
+        # Each row to be shown otherwise meanwhile, and afterwards. An insert that runs out of order, or
         # after a delete that is left out, takes the place of the row with its key.
         shown: Effects = {}
-        for row, (old, new) in recorded.items() if turn.again or (same_rows and as_built) else ():
-            shown |= {row: (None, folder.built(row, new if turn.again else None))} if old is None else {}
+        for row, (old, new) in recorded.items() if event.again or (same_rows and as_built) else ():
+            shown |= {row: (None, folder.built(row, new if event.again else None))} if old is None else {}
         for row, (old, new) in (pair for earlier in job.earlier for pair in earlier.effects.items()):
             shown[row] = shown.get(row, [old])[0], new
         try:
             for row, (meanwhile, _) in shown.items():
                 sandbox.show(row, meanwhile)
-            sandbox.catch_up(turn.at.id, as_built=as_built, unknown=self._reads.unknown(turn))
+            sandbox.catch_up(event.at.id, as_built=as_built, unknown=self._reads.unknown(event))
             job.effects = self._work_out(job, recorded)
         finally:
             for row, (_, afterwards) in shown.items():
@@ -159,10 +163,10 @@ class Runs:
         self._standing.follow_kept(record, job.read, job.effects)
         self._fold(job, recorded)
 
-    def awaits(self, turn: Turn) -> bool:
+    def awaits(self, event: EventAt) -> bool:
         """Whether this event holds what deferred triggers wrote for requests that have just run."""
-        changes = turn.record.changes
-        return bool(self._transactions.get(turn.record.id)) and all(change.nested for change in changes)
+        changes = event.record.changes
+        return bool(self._transactions.get(event.record.id)) and all(change.nested for change in changes)
 
     def passed_over(self, record: Record) -> None:
         """An event did not run in the sandbox, so the deferred triggers of its transaction cannot."""
@@ -197,7 +201,7 @@ class Runs:
         return with_cells(image, from_images(change, before) or "", uncompared_positions(table, False))
 
     def _work_out(self, job: _Job, recorded: Effects) -> Effects:
-        turn, record, request, matcher = job.turn, job.turn.record, job.request, self._matcher
+        event, record, request, matcher = job.event, job.event.record, job.request, self._matcher
         inserts: dict[int, list[Change]] = defaultdict(list)
         for change in record.changes:
             inserts[change.table] += [change] if change.old is None and change.key is not None else []
@@ -231,7 +235,9 @@ class Runs:
                 partial(self._attempt, job, repeat=True),
                 bool(request and request.texts is not None),
             )
-            check = partial(self._reads.check, turn, today, own_rows_only=plain and not today.reach.relations)
+            check = partial(
+                self._reads.check, event, today, own_rows_only=plain and not today.reach.relations
+            )
             repeats.append(attempt() if repeats else check(attempt))
             if repeats[-1].error and not today.error:
                 raise Stands("fails on some runs and not on others")
@@ -242,7 +248,7 @@ class Runs:
                 raise self._failure(request, today)
             today.uncertain = _uncertain(request, today.reach)
             self._check_allowed(job, today)
-            new_keys = not turn.again and record.id < self._work.choices.new_keys_until
+            new_keys = not event.again and record.id < self._work.choices.new_keys_until
             own = own_change(request) if request and not request.binding.has_handler else None
             made = [c.new for c, _ in today.journal if own and not own.old and not c.nested and c.old is None]
             if request and own and made and request.texts is not None:
@@ -256,11 +262,11 @@ class Runs:
             raise
         effects |= self._by_event_filters(record, today, recorded)
         if effects != recorded:
-            if not repeats and not self._reads.is_needless(turn, today):
+            if not repeats and not self._reads.is_needless(event, today):
                 again()
-            self._reads.check_commits(turn, today, recorded, partial(self._attempt, job))
+            self._reads.check_commits(event, today, recorded, partial(self._attempt, job))
             self._check_writes(
-                turn, today, [row for row in effects.keys() - recorded.keys() if effects[row][0]]
+                event, today, [row for row in effects.keys() - recorded.keys() if effects[row][0]]
             )
         for row in filter(self._work.scope.__contains__, new_rows):
             self.new_rows.append((record.id, *row))
@@ -291,7 +297,7 @@ class Runs:
             with sandbox.running(first):
                 for step in (*job.earlier, job):
                     settings = dict(step.request.settings) if step.request else {}
-                    sandbox.enter(step.turn.record.id, settings, step.offers, repeat=repeat)
+                    sandbox.enter(step.event.record.id, settings, step.offers, repeat=repeat)
                     if step.request:
                         call.runner.run(self._steps(call, step.request, step.rows))
                 with call.noting():
@@ -305,7 +311,9 @@ class Runs:
             return Run([], call.reach, error, call.errors)
         for refused in (error for error in call.errors if error.sqlstate == _READ_ONLY):
             return Run([], call.reach, refused, [refused])
-        early = {c.table for c, _ in journal if job.turn.record.id <= work.scope.layouts[c.table].since_event}
+        early = {
+            c.table for c, _ in journal if job.event.record.id <= work.scope.layouts[c.table].since_event
+        }
         journal = [step for step in journal if step[0].table not in early]
         return Run(
             journal, call.reach, None, call.errors, early, managed=call.managed, concurrent=call.concurrent
@@ -365,12 +373,12 @@ class Runs:
 
     def _fold(self, job: _Job, recorded: Effects) -> None:
         """Puts a run's effects on the built rows, which the sandbox may have shown as others saw them."""
-        work, folder, (record, at, only), request = self._work, self._work.folder, job.turn, job.request
-        if job.effects == recorded and not job.turn.again:
+        work, folder, (record, at, only), request = self._work, self._work.folder, job.event, job.request
+        if job.effects == recorded and not job.event.again:
             folder.agree(record, recorded)
             return
         built = {row: folder.built(row, recorded.get(row, job.effects.get(row))[0]) for row in job.effects}  # type: ignore[index]
-        if not job.turn.again:
+        if not job.event.again:
             folder.fold(record, None)
         own = {change.target for change in request.own} if request else set()
         for row, (old, new) in job.effects.items():
@@ -379,7 +387,7 @@ class Runs:
                 image = with_cells(image, new, [request.binding.table.positions[c] for c in request.values])
             if only is None or row in only:
                 folder.put(at, row, built[row], image)
-        for row in () if job.turn.again else job.effects.keys() | recorded.keys():
+        for row in () if job.event.again else job.effects.keys() | recorded.keys():
             then = recorded[row][1] if row in recorded else job.effects[row][0]
             if (image := folder.built(row, then)) != then:
                 work.diverged.add(row[0])
@@ -420,7 +428,7 @@ class Runs:
         found = self._sandbox.broken_by({row: new for row, (_, new) in recorded.items()})
         if found is None or (found.deferred and not job.committing):
             return False
-        age = self._work.reader.timing(job.turn.record.id).age
+        age = self._work.reader.timing(job.event.record.id).age
         if {found.table, found.parent} & self._work.unsettled and (age is None or found.age > age):
             return False
         self._sandbox.take_off(found)
@@ -436,7 +444,7 @@ class Runs:
                 )
 
     def _check_allowed(self, job: _Job, today: Run) -> None:
-        record, tables = job.turn.record, self._work.tables
+        record, tables = job.event.record, self._work.tables
         direct = [change for change, _ in today.journal if not change.nested]
         for table in {change.table for change in direct} - {change.table for change in record.changes}:
             if not self._work.choices.may_write(table, record.id):
@@ -445,14 +453,14 @@ class Runs:
                     "If that is meant, pass --allow-other-tables (allow_other_tables=True)"
                 )
 
-    def _check_writes(self, turn: Turn, today: Run, unrecorded: list[tuple[int, str]]) -> None:
-        work, record = self._work, turn.record
+    def _check_writes(self, event: EventAt, today: Run, unrecorded: list[tuple[int, str]]) -> None:
+        work, record = self._work, event.record
         if today.concurrent:
             raise Stands("wrote from tasks or threads")
         for table in today.too_early:
             raise Stands(f"writes {work.tables[table].name}, whose baseline is later")
         # No lock stops a row from coming to match a filter that has already been applied.
-        if unrecorded and not turn.again:
+        if unrecorded and not event.again:
             for (other,) in run(
                 work.connection, SQL["raced"], record.id, *map(list, zip(*unrecorded, strict=True))
             ):

@@ -78,6 +78,8 @@ class Constraint:
 
 
 class Sandbox:
+    """The copies of some tables. `saw` keeps them up with the build, and `running` lends them to an event."""
+
     @making_temporary_tables("Running the app's requests")
     def __init__(self, rewriter: Rewriter, tables: Mapping[int, Table], *, true_keys: bool) -> None:
         """`true_keys` makes sequences go on from the real ones, since what they give may be kept."""

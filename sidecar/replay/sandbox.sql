@@ -67,11 +67,11 @@ CREATE FUNCTION pg_temp.sidecar_journal_{id}({copy}, {copy}) RETURNS boolean LAN
 CREATE FUNCTION pg_temp.sidecar_load_{id}(json) RETURNS void LANGUAGE plpgsql
 SET enable_hashjoin = off SET enable_mergejoin = off SET enable_seqscan = off AS {load};
 CREATE TRIGGER sidecar_insert AFTER INSERT ON {copy} FOR EACH ROW
-WHEN (current_setting('sidecar.run') <> '' AND pg_temp.sidecar_journal_{id}(NULL, NEW)) EXECUTE FUNCTION pg_temp.sidecar_skip();
+WHEN (current_setting('sidecar.run') <> '' AND pg_temp.sidecar_journal_{id}(NULL, NEW.*)) EXECUTE FUNCTION pg_temp.sidecar_skip();
 CREATE TRIGGER sidecar_update AFTER UPDATE ON {copy} FOR EACH ROW
-WHEN (current_setting('sidecar.run') <> '' AND pg_temp.sidecar_journal_{id}(OLD, NEW)) EXECUTE FUNCTION pg_temp.sidecar_skip();
+WHEN (current_setting('sidecar.run') <> '' AND pg_temp.sidecar_journal_{id}(OLD.*, NEW.*)) EXECUTE FUNCTION pg_temp.sidecar_skip();
 CREATE TRIGGER sidecar_delete AFTER DELETE ON {copy} FOR EACH ROW
-WHEN (current_setting('sidecar.run') <> '' AND pg_temp.sidecar_journal_{id}(OLD, NULL)) EXECUTE FUNCTION pg_temp.sidecar_skip();
+WHEN (current_setting('sidecar.run') <> '' AND pg_temp.sidecar_journal_{id}(OLD.*, NULL)) EXECUTE FUNCTION pg_temp.sidecar_skip();
 CREATE TRIGGER sidecar_cascade BEFORE UPDATE OR DELETE ON {copy} FOR EACH ROW
 WHEN (current_setting('sidecar.run') = '' AND pg_trigger_depth() > 0) EXECUTE FUNCTION pg_temp.sidecar_skip();
 

@@ -27,6 +27,8 @@ _types = count()
 
 @dataclass
 class Scope:
+    """The tables or the row in question, and what is amiss with them."""
+
     tables: dict[int, Table]
     """Those in scope whose columns are still the ones that the log has."""
     every_table: dict[int, Table]

@@ -84,6 +84,8 @@ class State:
 
 
 class States:
+    """Each followed row's `State`. The older ones move to a temporary SQLite file."""
+
     def __init__(self) -> None:
         self._recent: dict[Row, State] = {}
         self._disk: sqlite3.Connection | None = None

@@ -18,8 +18,8 @@ from sidecar.replay.folding import as_recorded, from_images
 from sidecar.replay.records import (
     Change,
     Effects,
+    EventAt,
     Record,
-    Turn,
     cell_names,
     changed_positions,
     net_effects,
@@ -33,6 +33,8 @@ from sidecar.replay.workspace import Workspace
 
 
 class Standing:
+    """Applies events from their images, and notes what was not worked out."""
+
     def __init__(self, work: Workspace) -> None:
         self._work = work
         self._erased_rows: set[Row] = set()
@@ -47,9 +49,9 @@ class Standing:
         self._if_changed = Notes()
         """These are worth saying only if today's code has changed something, or a trigger has."""
 
-    def stand(self, turn: Turn, why: Stands | None) -> None:
+    def stand(self, event: EventAt, why: Stands | None) -> None:
         """`why` is None for an event that is no request."""
-        work, record = self._work, turn.record
+        work, record = self._work, event.record
         kind = record.request_type or ("Plain SQL" if record.type == "Sql" else record.type)
         if why and why.noted:
             cells = {name for c in record.changes for name in _written_cells(work.tables[c.table], c)}
@@ -89,8 +91,8 @@ class Standing:
                     self.kept.add(change.table)
             return self.rederived(record, change, before, wrote if change in own else ())
 
-        cascaded = self._cascades(record) if work.unsettled and not turn.again else {}
-        work.folder.take(turn, outcome)
+        cascaded = self._cascades(record) if work.unsettled and not event.again else {}
+        work.folder.take(event, outcome)
         for row, (old, new) in cascaded.items():
             work.folder.put(record, row, old, new)
 
@@ -138,7 +140,7 @@ class Standing:
             if erased or change.erased:
                 self._erased_rows.update((change.source, change.target))
 
-    def pass_replay(self, record: Record, streamed: Collection[int]) -> Turn | None:
+    def pass_replay(self, record: Record, streamed: Collection[int]) -> EventAt | None:
         """An earlier replay pins nothing: today's code is asked afresh, unless what it ran is gone.
 
         If it was a `replay_event`, this gives the event that is to run again here.
@@ -154,7 +156,9 @@ class Standing:
         work.folder.fold(record._replace(changes=parts[True]), as_recorded)
         outcome = self._what_code_changed if work.code.images and not (reran or excluded) else None
         work.folder.fold(record._replace(changes=parts[False]), outcome, follow=original is not None)
-        return Turn(original, record, {c.target for c in parts[False]}) if original and parts[False] else None
+        return (
+            EventAt(original, record, {c.target for c in parts[False]}) if original and parts[False] else None
+        )
 
     def _what_code_changed(self, change: Change, before: str | None) -> str | None:
         """With no code to ask, a plain replay counts for the cells in which it departed from the images."""

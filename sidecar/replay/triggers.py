@@ -89,6 +89,8 @@ class Reach:
 
 
 class Trigger(NamedTuple):
+    """One of the app's triggers, or a rule. `kind` is its pg_trigger.tgtype."""
+
     name: str
     definition: str
     kind: int

@@ -30,6 +30,8 @@ class Code:
 
 @dataclass
 class Workspace:
+    """The rows, tables, choices and notes of one pass. Use it inside `opened`."""
+
     connection: Connection
     code: Code
     scope: Scope

@@ -168,3 +168,13 @@ def test_a_filtered_delete_leaves_a_row_that_was_not_committed_when_it_ran(app, 
     assert report.notes == []
     emails = db.execute("SELECT email FROM guest ORDER BY id").fetchall()
     assert emails == ([("a@x",), ("late@x",)] if fixed else [("A@x",), ("Late@x",)])
+
+
+def test_a_request_with_more_changes_than_are_held_in_memory_stands(app, db, monkeypatch):
+    monkeypatch.setattr("sidecar.replay.records._MOST_CHANGES", 10)
+    monkeypatch.setattr("sidecar.replay.records.MOST_FOR_A_RUN", 20)
+    db.execute("INSERT INTO guest (email) SELECT n FROM generate_series(1, 50) n")
+    assert app.execute(DeleteGuest(note="none")).count == 52
+    report = app.replay()
+    assert (report.agreed, report.stood, sum(report.reasons.values()), report.differences) == (7, 2, 1, [])
+    assert "DeleteGuest changed more than" in report.notes[0]

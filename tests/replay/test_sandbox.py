@@ -108,3 +108,31 @@ def test_rows_that_are_not_utf8_do_not_stop_a_fix(db):
             assert raw.execute("SELECT cash, name FROM till WHERE id = 1").fetchone() == (4, b"caf\xe9")
     finally:
         db.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+def test_columns_may_have_the_names_that_a_trigger_uses(deploy, db):
+    for table in ("till", "sale"):
+        for name in (
+            "new",
+            "old",
+            "found",
+            "t",
+            "r",
+            "w",
+            "s",
+            "image",
+            "item",
+            "given",
+            "probe",
+            "noted",
+            "n",
+        ):
+            db.execute(f"ALTER TABLE {table} ADD \"{name}\" text DEFAULT 'x'")
+    db.execute("""
+        CREATE FUNCTION label() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN NEW.n := NEW.cash; RETURN NEW; END';
+        CREATE TRIGGER label BEFORE UPDATE ON till FOR EACH ROW EXECUTE FUNCTION label()""")
+    deploy(1).execute(Sell(till_id=1))
+    db.execute("UPDATE till SET item = 'y' WHERE id = 1")
+    deploy(2).replay()
+    assert db.execute("SELECT cash, n, item FROM till WHERE id = 1").fetchone() == (2, "2", "y")
