@@ -114,12 +114,7 @@ class Matcher:
                     spare.setdefault(table_id, []).append({n: self._offer(change)[n] for n in drawn})
             found = self._partners(record, table, dict(enumerate(rows)), inserts.get(table_id, ()))
             rest, others = {k: row for k, row in enumerate(rows) if k not in found}, added.get(table_id, ())
-            same_code = len(others) == len(rest)  # Then they come in the same order.
-            later = (
-                dict(zip(rest, others, strict=True))
-                if same_code
-                else self._partners(record, table, rest, others)
-            )
+            later = self._partners(record, table, rest, others)
             unused = iter(spare.get(table_id, ()))
             for k, (change, defaulted) in enumerate(rows):
                 if partner := found.get(k) or later.get(k):

@@ -75,6 +75,13 @@ class Standing:
             for other in (work.tables[table] for table in fired - written.keys()):  # They may write it now.
                 self._if_changed.add(record.id, text, cell_names(other, range(len(other.stored))))
                 self.kept.add(other.id)
+        if record.type == "Sql" and work.diverged and not work.code.images:
+            # Its statement is not recorded, so it may have read anything.
+            text = "Plain SQL may have read rows that are now otherwise, and these are as recorded"
+            for table, change in {change.table: change for change in record.changes}.items():
+                if not work.folder.exclusions.excluding(change.target, record.id, record.type):
+                    work.notes.add(record.id, text, _written_cells(work.tables[table], change))
+                    self.kept.add(table)
         if work.folder.idle:
             return
         own, wrote = [], set[str]()
