@@ -211,7 +211,7 @@ class Matcher:
         elif name in today.uncertain or ANY in today.uncertain:
             if source is None:
                 raise Stands(_UNCERTAIN)
-            kept = "Kept as recorded, being from the writer's session, a secret, a rule or a partition"
+            kept = "Kept as recorded, as the event used the writer's session, a secret, a rule or a partition"
         elif n in today.given.get(row, ()):
             kept = "Kept as recorded, since what a trigger was given as the default is not known"
         else:

@@ -48,14 +48,11 @@ from sidecar.replay.sandbox import NeedsSetUp, Offers, Sandbox
 from sidecar.replay.scope import spells_names, written_columns
 from sidecar.replay.spill import Row, Spool
 from sidecar.replay.standing import Standing
-from sidecar.replay.triggers import ANY, INSERT, UPDATE, Reach
+from sidecar.replay.triggers import ANY, CAUSED_BY_COPIES, INSERT, UPDATE, Reach
 from sidecar.replay.workspace import Workspace
 from sidecar.sqlfile import statements_beside
 
 SQL = statements_beside(__file__)
-_READ_ONLY = "25006"
-_CAUSED_BY_COPIES = (_READ_ONLY, "42", "0A000", "55")
-"""Errors for which the sandbox may be to blame, since its tables have other names and types."""
 _SERVERS_TROUBLE = ("53", "57", "58", "XX")
 
 
@@ -246,6 +243,8 @@ class Runs:
         try:
             if today.error:
                 raise self._failure(request, today)
+            if any((error.sqlstate or "").startswith(CAUSED_BY_COPIES) for error in today.server_errors):
+                raise Stands("caught an error that the copies of the tables may have caused")
             today.uncertain = _uncertain(request, today.reach)
             self._check_allowed(job, today)
             new_keys = not event.again and record.id < self._work.choices.new_keys_until
@@ -309,8 +308,6 @@ class Runs:
             if work.connection.broken:
                 raise
             return Run([], call.reach, error, call.errors)
-        for refused in (error for error in call.errors if error.sqlstate == _READ_ONLY):
-            return Run([], call.reach, refused, [refused])
         early = {
             c.table for c, _ in journal if job.event.record.id <= work.scope.layouts[c.table].since_event
         }
@@ -402,12 +399,13 @@ class Runs:
         assert today.error is not None
         if isinstance(today.error, Stands) or not today.server_errors:
             return today.error
-        cause = today.server_errors[-1]
+        ours = (error for error in today.server_errors if (error.sqlstate or "").startswith(CAUSED_BY_COPIES))
+        cause = next(ours, today.server_errors[-1])
         failure = translate(cause, redact=any(table.masked for table in self._work.tables.values()))
         state, message = cause.sqlstate or "", str(failure).rstrip(".")
         if state.startswith(_SERVERS_TROUBLE):
             return failure
-        if state.startswith(_CAUSED_BY_COPIES):
+        if state.startswith(CAUSED_BY_COPIES):
             return Stands(
                 "cannot run on copies of the tables", f"cannot run on copies of the tables ({message})"
             )

@@ -41,9 +41,8 @@ class Standing:
         self._with_triggers = {
             table for table, triggers in work.routines.triggers.items() if not all(t.stamp for t in triggers)
         }
-        self._triggers_newer = False
-        """Whether a trigger is known to have changed since plain SQL fired it."""
-        self._ages_checked: set[int] = set()
+        self._newer_triggers: dict[int, bool | None] = {}
+        """Whether a table's triggers have changed since plain SQL first fired them, if that is known."""
         self.kept: set[int] = set()
         """The tables with a cell that is as recorded, and might have been otherwise."""
         self._if_changed = Notes()
@@ -58,30 +57,8 @@ class Standing:
             text = f"{kind} {why.detail}, so its images were used"
             work.notes.add(record.id, text, cells, group=f"{kind} {why.reason}")
             self.kept.update(change.table for change in record.changes)
-        if record.type == "Sql" and self._with_triggers:
-            text = "Triggers were not run again for plain SQL, so these are as recorded"
-            written = {change.table: change for change in record.changes}
-            for table, change in written.items():
-                if change.nested or table in self._with_triggers:
-                    self._if_changed.add(record.id, text, _written_cells(work.tables[table], change))
-                    self.kept.add(table)
-                    if table not in self._ages_checked:
-                        changed = work.routines.fired(table).changed_since(work.reader.timing(record.id).age)
-                        self._triggers_newer |= changed
-                        self._ages_checked.add(table)
-            fired = work.routines.tracked(
-                {oid for table in written for oid in work.routines.fired(table).written}
-            )
-            for other in (work.tables[table] for table in fired - written.keys()):  # They may write it now.
-                self._if_changed.add(record.id, text, cell_names(other, range(len(other.stored))))
-                self.kept.add(other.id)
-        if record.type == "Sql" and work.diverged and not work.code.images:
-            # Its statement is not recorded, so it may have read anything.
-            text = "Plain SQL may have read rows that are now otherwise, and these are as recorded"
-            for table, change in {change.table: change for change in record.changes}.items():
-                if not work.folder.exclusions.excluding(change.target, record.id, record.type):
-                    work.notes.add(record.id, text, _written_cells(work.tables[table], change))
-                    self.kept.add(table)
+        if record.type == "Sql" and not work.code.images and (self._with_triggers or work.diverged):
+            self._note_plain_sql(record)
         if work.folder.idle:
             return
         own, wrote = [], set[str]()
@@ -138,7 +115,9 @@ class Standing:
             self.kept.add(table)
 
     def later_notes(self) -> list[str]:
-        return self._if_changed.sentences() if self._work.diverged or self._triggers_newer else []
+        return (
+            self._if_changed.sentences() if self._work.diverged or any(self._newer_triggers.values()) else []
+        )
 
     def mind_erasures(self, record: Record) -> None:
         """A later replay may have written back what these images have lost, and then its own must stand."""
@@ -166,6 +145,33 @@ class Standing:
         return (
             EventAt(original, record, {c.target for c in parts[False]}) if original and parts[False] else None
         )
+
+    def _note_plain_sql(self, record: Record) -> None:
+        """Its statement is not recorded, so it may have read anything, and its triggers cannot run again."""
+        work, routines = self._work, self._work.routines
+        written = {change.table: change for change in record.changes}
+        cells = {table: _written_cells(work.tables[table], change) for table, change in written.items()}
+        first = record.changes[0]
+        by_hand = len(record.changes) == 1 and first.old and first.new and first.table not in work.diverged
+        if work.diverged and not by_hand and not work.folder.exclusions.exclude_all(record):
+            text = "Plain SQL may have read rows that are now otherwise, and these are as recorded"
+            work.notes.add(record.id, text, [name for names in cells.values() for name in names])
+        firing = written.keys() & self._with_triggers
+        for table in firing - self._newer_triggers.keys():
+            age = work.reader.timing(record.id).age
+            self._newer_triggers[table] = None if age is None else routines.fired(table).changed_since(age)
+        fired = routines.tracked({oid for table in firing for oid in routines.fired(table).written})
+        orphaned = {
+            table for table, change in written.items() if change.nested
+        } - fired  # Its trigger has gone.
+        unchanged = not orphaned and all(self._newer_triggers[table] is False for table in firing)
+        if not unchanged or (firing and work.diverged and work.diverged & routines.connected(firing)):
+            text = "Triggers were not run again for plain SQL, so these are as recorded"
+            for table in firing | fired | orphaned:
+                every = cell_names(work.tables[table], range(len(work.tables[table].stored)))
+                # A trigger that has changed may set any column.
+                self._if_changed.add(record.id, text, cells.get(table, every) if unchanged else every)
+                self.kept.add(table)
 
     def _what_code_changed(self, change: Change, before: str | None) -> str | None:
         """With no code to ask, a plain replay counts for the cells in which it departed from the images."""

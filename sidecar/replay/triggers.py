@@ -45,6 +45,10 @@ _SESSION = {
     "timeofday()",
 }
 """What was otherwise in the writer's session, or on the real table, and is not recorded."""
+CAUSED_BY_COPIES = ("25006", "42", "0A000", "55")
+"""Errors for which the copies may be to blame: they are read-only, and have other names and row types."""
+_RAISE_AGAIN = f" IF SQLSTATE ~ '^({'|'.join(CAUSED_BY_COPIES)})' THEN RAISE; END IF;"
+"""It begins each `WHEN OTHERS`, which must not swallow one of those."""
 _STAMP = re.compile(
     r"begin new \. (\w+) (?:: )?= (?:(?:now|clock_timestamp) \( \)|current_timestamp) ; return new ; end ?;?"
 )
@@ -226,7 +230,8 @@ class Routines:
     def of_function(self, name: Name) -> Reach:
         if name not in self._reaches:
             reach = self._reaches[name] = Reach()  # A recursive call finds this, and adds nothing.
-            for readable, _, body, _, settings, age in self.functions[name]:
+            for readable, _, body, signature, settings, age in self.functions[name]:
+                reach.relations |= self._reach(signature).relations  # It takes or gives a table's rows.
                 reach.ages.add(age)
                 reach.add(self._reach(body, in_function=True) if readable else Reach(words={"execute"}))
                 if any(setting.startswith("search_path=") for setting in settings or ()):
@@ -283,7 +288,10 @@ class Routines:
             reach.words.add(CATCHES)
         if "limit" in every_word and "order" not in every_word and "exists" not in every_word and reach.read:
             reach.words.add(UNORDERED)
-        if session or {"execute", "others"} <= reach.words:  # That could swallow a refusal to write.
+        blocks = (
+            b.value.lower() for a, b in pairwise(tokens) if a.spells("do", "plpgsql") and b.kind == "string"
+        )
+        if session or any("exception" in block for block in blocks):  # A DO block is not rewritten.
             reach.uncertain.add(ANY)
         return reach
 
@@ -342,6 +350,10 @@ class Rewriter:
                 text = text.replace("began", "clock") if word in MOVING_CLOCKS else text
             elif word == "age()" and _has_one_argument(tokens[name.after :]):
                 end, text = tokens[name.after].end, f"age({_BEGAN}::date, "
+            elif (
+                word == "others" and tokens[name.after : name.after + 1] and tokens[name.after].spells("then")
+            ):
+                start, end, text = tokens[name.after].end, tokens[name.after].end, _RAISE_AGAIN
             elif word in _SEQUENCES:
                 self.prepare(Reach(words={word}))
                 text = f"pg_temp.sidecar_{_SEQUENCES[word]}"
@@ -380,7 +392,9 @@ class Rewriter:
     def _clone(self, name: Name) -> str | None:
         """A temporary twin of a function that names a table, the clock or a sequence, and so has no plan."""
         reach = self.routines.of_function(name)
-        if name in self._clones or (reach.self_contained and reach.words.isdisjoint([*_CLOCK, "age()"])):
+        if name in self._clones or (
+            reach.self_contained and reach.words.isdisjoint([*_CLOCK, "age()", "others"])
+        ):
             return self._clones.setdefault(name, None)
         taken = any(other[1] == name[1] and clone for other, clone in self._clones.items())
         clone = self._clones[name] = f"pg_temp.{quote(f'sidecar_{len(self._clones)}' if taken else name[1])}"

@@ -178,3 +178,11 @@ def test_a_request_with_more_changes_than_are_held_in_memory_stands(app, db, mon
     report = app.replay()
     assert (report.agreed, report.stood, sum(report.reasons.values()), report.differences) == (7, 2, 1, [])
     assert "DeleteGuest changed more than" in report.notes[0]
+
+
+def test_plain_sql_that_may_have_read_a_mended_row_is_noted(app, make_app, db):
+    db.execute("INSERT INTO stay (price) SELECT ascii(email) FROM guest")
+    assert app.replay().notes == []
+    (note,) = make_app(lower_casing()).replay().notes
+    assert "stay.price" in note
+    assert note.endswith(f"(event {event_ids(db)[-2]}).")

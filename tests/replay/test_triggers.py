@@ -133,3 +133,35 @@ def test_triggers_are_put_back_as_they_were(make_app, db):
     app.execute(PatchPost(id=1, author="Bob"))
     app.replay(until=event_ids(db)[0])
     assert text_of(db, "post", states) == before
+
+
+SWALLOWED = {
+    "helper": ("NEW.slug := label(NEW)", "Cats too"),
+    "setval": ("PERFORM setval('outbox_id_seq', 7); NEW.slug := NEW.title", "Cats"),
+    "own error": ("NEW.slug := 1 / (length(NEW.title) - 8)", "failed"),
+}
+
+
+@pytest.mark.parametrize("cause", SWALLOWED)
+def test_a_trigger_does_not_swallow_an_error_that_the_copies_cause(make_app, db, cause):
+    statement, slug = SWALLOWED[cause]
+    db.execute("CREATE FUNCTION label(p post) RETURNS text LANGUAGE sql RETURN p.title")
+    body = f"BEGIN {statement}; EXCEPTION WHEN OTHERS THEN NEW.slug := 'failed'; END"
+    add_trigger(db, "guarded", body, "BEFORE INSERT")
+    create = create_type()
+    app = make_app(create)
+    app.execute(create(title="Cats"))
+    assert_settled(app, db)
+    notes = make_app(create_type(lambda title: f"{title} too")).replay().notes
+    assert db.execute("SELECT slug FROM post").fetchone() == (slug,)
+    assert any("post.slug" in note for note in notes) == (cause == "setval")
+
+
+def test_a_trigger_that_was_added_after_plain_sql_is_noted(make_app, db):
+    app = make_app(create_type())
+    db.execute("INSERT INTO post (title) VALUES ('a'); UPDATE post SET title = 'b'")
+    assert app.replay().notes == []
+    add_trigger(db, "slug", "NEW.slug := NEW.title", "BEFORE UPDATE")
+    (note,) = app.replay().notes
+    assert note.startswith("Triggers were not run again for plain SQL")
+    assert "post.slug" in note
