@@ -31,7 +31,10 @@ class JsonModel(BaseModel):
     """
 
     def model_dump_json(self, *, indent: int | None = None, **options: Any) -> str:
-        """Return the model as JSON, as pydantic does. A surrogate is written as its JSON escape."""
+        """Return the model as JSON, as pydantic does. A surrogate is written as its JSON escape.
+
+        `indent` and the other options are pydantic's.
+        """
         try:
             return super().model_dump_json(indent=indent, **options)
         except PydanticSerializationError:

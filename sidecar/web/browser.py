@@ -127,9 +127,10 @@ def _show(app: App, database: str | None, page: _Page, request: Request) -> Resp
 
 
 def _query(request: Request) -> dict[str, str]:
-    """A key in a SQL_ASCII database can hold bytes that are not UTF-8, which Starlette would replace."""
+    """The URL's parameters. A SQL_ASCII database's key keeps the bytes that Starlette would replace."""
     text = request.scope["query_string"].decode(errors="surrogateescape")
-    return dict(parse_qsl(text, keep_blank_values=True, errors="surrogateescape"))
+    exact = parse_qsl(text, keep_blank_values=True, errors="surrogateescape")
+    return {**request.query_params, **{name: value for name, value in exact if name == "key"}}
 
 
 def _failure(error: errors.SidecarError) -> tuple[int, str]:

@@ -54,12 +54,12 @@ END;
 
 CREATE OR REPLACE FUNCTION sidecar.warn_of_secrets(relation regclass, table_id integer) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
-    secret record;
+    suspect record;
 BEGIN
-    FOR secret IN SELECT * FROM sidecar.unmasked_secrets(relation, table_id) LOOP
-        RAISE WARNING 'column % of % %, and its values enter the log', secret.name, relation, secret.reason USING HINT = CASE
-            WHEN secret.in_key THEN format('A key cannot be masked. To stop: SELECT sidecar.untrack(%L).', relation)
+    FOR suspect IN SELECT * FROM sidecar.unmasked_secrets(relation, table_id) LOOP
+        RAISE WARNING 'column % of % %, and its values enter the log', suspect.name, relation, suspect.reason USING HINT = CASE
+            WHEN suspect.in_key THEN format('A key cannot be masked. To stop: SELECT sidecar.untrack(%L).', relation)
             ELSE format('SELECT sidecar.track(%L, mask => %L) masks it, and `sidecar erase` removes what was recorded.',
-                        relation, ARRAY[secret.name]) END;
+                        relation, ARRAY[suspect.name]) END;
     END LOOP;
 END $$;

@@ -129,6 +129,7 @@ def test_an_upgrade_beside_writers(released, app, db, dsn, make_database, pg_bin
     assert sorted(column(db, "SELECT name FROM customer WHERE name ~ ' [0-9]'")) == names
     recorded = """SELECT new ->> 'name', user_auth_id FROM sidecar.row_change JOIN sidecar.crud_event e
                   ON id = event_id WHERE id > $1 AND e.model = 'customer'"""
+    db.execute("ANALYZE")  # Or the log still counts as tiny, and the views are joined row by row.
     assert sorted(rows(db, recorded, last)) == [(name, name) for name in names]
     assert rows(db, EVERYTHING, last) == history
     today = sidecar("history", "--format", "jsonl", "--dsn", dsn).jsonl

@@ -181,7 +181,8 @@ def test_a_thread_that_outlives_a_failed_request_is_refused(bookings, db, call):
 
         with pytest.raises(Boom):
             call(bookings.execute, Party(guests=[]), user=ANN)
-        assert [type(each.exception()) for each in work] == [sc.SetupError] * 3
+        # The one whose statement was running may have had it cancelled.
+        assert {type(each.exception()) for each in work} - {psycopg.errors.QueryCanceled} == {sc.SetupError}
     assert (guests(db), logged(db, LOG)) == ([], [])
 
 
