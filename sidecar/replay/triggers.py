@@ -231,7 +231,8 @@ class Routines:
         if name not in self._reaches:
             reach = self._reaches[name] = Reach()  # A recursive call finds this, and adds nothing.
             for readable, _, body, signature, settings, age in self.functions[name]:
-                reach.relations |= self._reach(signature).relations  # It takes or gives a table's rows.
+                types = signature.rpartition(" LANGUAGE ")[0]
+                reach.relations |= self._reach(types).relations  # It takes or gives a table's rows.
                 reach.ages.add(age)
                 reach.add(self._reach(body, in_function=True) if readable else Reach(words={"execute"}))
                 if any(setting.startswith("search_path=") for setting in settings or ()):

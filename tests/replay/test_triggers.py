@@ -165,3 +165,14 @@ def test_a_trigger_that_was_added_after_plain_sql_is_noted(make_app, db):
     (note,) = app.replay().notes
     assert note.startswith("Triggers were not run again for plain SQL")
     assert "post.slug" in note
+
+
+def test_a_stamp_lets_requests_agree_whatever_the_other_tables_are_called(make_app, db):
+    db.execute("DROP TRIGGER words ON post; CREATE TABLE language (id int PRIMARY KEY)")
+    add_trigger(db, "touch", "NEW.touched := now()")
+    create = create_type()
+    app = make_app(create)
+    app.execute(create(title="Cats"))
+    app.execute(PatchPost(id=1, author="Bob"))
+    report = app.replay()
+    assert (report.agreed, report.ran) == (2, 0)
