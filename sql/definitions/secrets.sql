@@ -7,7 +7,7 @@ RETURN regexp_replace(
     '_' || lower(regexp_replace(name COLLATE "C", '([a-z])([A-Z])', '\1_\2', 'g')) || '_', '[^a-z]+', '_', 'g');
 
 -- Judges by names and type alone. `category` is that of pg_type.
-CREATE OR REPLACE FUNCTION sidecar.looks_secret(table_name text, column_name text, category "char") RETURNS boolean
+CREATE OR REPLACE FUNCTION sidecar.has_secret_name(table_name text, column_name text, category "char") RETURNS boolean
 LANGUAGE sql IMMUTABLE
 RETURN (
     SELECT CASE
@@ -47,7 +47,7 @@ BEGIN ATOMIC
             WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v' ORDER BY attnum), NULL)
         FROM sidecar.tracked t JOIN sidecar.layout l ON l.id = t.layout_id WHERE t.id = unmasked_secrets.table_id OFFSET 0
     ) own (shape) ON true
-    WHERE c.oid = relation AND (namesake.model IS NOT NULL OR sidecar.looks_secret(c.relname, a.attname, y.typcategory))
+    WHERE c.oid = relation AND (namesake.model IS NOT NULL OR sidecar.has_secret_name(c.relname, a.attname, y.typcategory))
       AND (a.attname = ANY ((own.shape).masked)) IS NOT TRUE
     ORDER BY a.attnum;
 END;
