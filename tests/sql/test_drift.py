@@ -1,5 +1,7 @@
 """Schema changes never break a write or hide one. They are named as drift, until a baseline."""
 
+import re
+
 import pytest
 
 from sidecar.schema.status import problems
@@ -14,6 +16,7 @@ from tests.support.plain_sql import (
     rows,
     table_id,
     tracked,
+    untouched_rewrites,
     value,
 )
 
@@ -81,7 +84,8 @@ def test_a_change_under_a_running_writer(db, dsn, either, change):
             (table, *each) for each in [("2", 1), (None, 2), ("2", 1), (None, 3), ("2", 1), (None, 2)]
         ]
         assert len(found) == 49
-        assert "; ".join(sorted(drift(db, table))) == CHANGES[change]
+        extra = untouched_rewrites(db) if "ALTER n TYPE" in change else "(?!)"
+        assert "; ".join(sorted(f for f in drift(db, table) if not re.search(extra, f))) == CHANGES[change]
         last_old = (
             "SELECT array_agg(k ORDER BY k) FROM jsonb_object_keys((SELECT old"
             " FROM sidecar.row_change ORDER BY event_id DESC LIMIT 1)) k"

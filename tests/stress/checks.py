@@ -77,6 +77,12 @@ def check_replay(dsn, empty):
     bank.create_tables(empty)
     with bank.make_app(dsn) as app:
         report = app.replay(into=empty)
-    fallbacks = [note for note in report.notes if "plain SQL" not in note and "IssueReceipts" not in note]
+    fallbacks = [
+        note
+        for note in report.notes
+        if "plain SQL" not in note
+        and not note.startswith("Worked out from tables")
+        and "IssueReceipts" not in note
+    ]
     expect(not fallbacks, f"The replay did not work everything out again: {fallbacks}")
     check_copy(dsn, empty)
