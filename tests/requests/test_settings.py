@@ -37,7 +37,8 @@ def configured(dsn, **settings):
 
 def intervals():
     chance = random.Random(1)
-    sizes = {"years": 3, "mons": 11, "days": 400, "hours": 30, "mins": 59, "microseconds": 59_000_000}
+    # Under a day: the oldest psycopg, which gives the expected value, misreads -24 hours and beyond.
+    sizes = {"years": 3, "mons": 11, "days": 400, "hours": 22, "mins": 59, "microseconds": 59_000_000}
     yield "0 days"
     for _ in range(120):
         units = chance.sample(list(sizes), chance.randint(1, 6))
