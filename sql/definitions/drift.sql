@@ -136,7 +136,13 @@ BEGIN ATOMIC
         -- One transaction altered the column and gave the table a new file.
         (same_table AND facts -> 'types' ->> after = layout.types[ordinal]
          AND facts -> 'versions' -> after <> layout.catalog -> 'versions' -> before
-         AND facts -> 'versions' ->> after = ANY (sidecar.rewriters(layout, facts)),
+         AND facts -> 'versions' ->> after = ANY (sidecar.rewriters(layout, facts))
+         -- Debian's 15.20 gives that column a new pg_attver, and the same one to every column after it.
+         AND NOT EXISTS (
+             SELECT FROM pg_attribute a JOIN pg_attribute earlier USING (attrelid), unnest(a.attoptions) stamp
+             WHERE attrelid = relation AND a.attname = name AND stamp ^@ 'pg_attver='
+               AND earlier.attnum < a.attnum AND NOT earlier.attisdropped
+               AND earlier.xmin = a.xmin AND stamp = ANY (earlier.attoptions)),
          format('column %s was rewritten', name))
     ) checks (found, finding)
     WHERE found

@@ -1,4 +1,4 @@
--- definitions: 807c5a667b8c7042
+-- definitions: 9b706b17fdf7de27
 
 -- These tables have no key. Without a replica identity, PostgreSQL refuses to update or delete their
 -- rows once a publication covers them, as one FOR ALL TABLES does.

@@ -1,7 +1,5 @@
 """Schema changes never break a write or hide one. They are named as drift, until a baseline."""
 
-import re
-
 import pytest
 
 from sidecar.schema.status import problems
@@ -16,7 +14,6 @@ from tests.support.plain_sql import (
     rows,
     table_id,
     tracked,
-    untouched_rewrites,
     value,
 )
 
@@ -39,6 +36,9 @@ CHANGES = {
     "ALTER TABLE t ALTER n TYPE int USING n + 1": "column n was rewritten",
     "BEGIN; ALTER TABLE t ALTER n TYPE int USING -n; COMMIT; GRANT SELECT ON t TO PUBLIC": (
         "column n was rewritten"
+    ),
+    "ALTER TABLE t ALTER n TYPE int USING -n, ALTER note TYPE varchar(9) USING 'z'": (
+        "column n was rewritten; column note was rewritten"
     ),
     "ALTER TABLE t DROP pairs, ADD pairs pair[]": "column pairs was added; column pairs was dropped",
     "ALTER TABLE t RENAME TO u": "the table was renamed from t",
@@ -84,8 +84,7 @@ def test_a_change_under_a_running_writer(db, dsn, either, change):
             (table, *each) for each in [("2", 1), (None, 2), ("2", 1), (None, 3), ("2", 1), (None, 2)]
         ]
         assert len(found) == 49
-        extra = untouched_rewrites(db) if "ALTER n TYPE" in change else "(?!)"
-        assert "; ".join(sorted(f for f in drift(db, table) if not re.search(extra, f))) == CHANGES[change]
+        assert "; ".join(sorted(drift(db, table))) == CHANGES[change]
         last_old = (
             "SELECT array_agg(k ORDER BY k) FROM jsonb_object_keys((SELECT old"
             " FROM sidecar.row_change ORDER BY event_id DESC LIMIT 1)) k"

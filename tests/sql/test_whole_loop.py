@@ -9,7 +9,7 @@ from psycopg.conninfo import make_conninfo
 import sidecar as sc
 from tests.support.cli import sidecar
 from tests.support.cluster import Cluster, require_bin
-from tests.support.plain_sql import column, connect, events, rows, untouched_rewrites, value
+from tests.support.plain_sql import column, connect, events, rows, value
 from tests.support.rows import assert_settled, bypass, text_of
 
 ITEM = "CREATE TABLE item (id serial PRIMARY KEY, name text, n int, spare int)"
@@ -84,7 +84,7 @@ def test_after_a_change_of_schema_and_a_baseline_all_passes(db, dsn, monkeypatch
     db.execute(f"ALTER TABLE item {change}")
     table = value(db, "SELECT DISTINCT model FROM sidecar.crud_event")
     db.execute(f"UPDATE {table} SET name = 'drifted' WHERE id = 1")
-    finding = value(db, "SELECT problem FROM sidecar.problems() WHERE problem !~ $1", untouched_rewrites(db))
+    finding = value(db, "SELECT problem FROM sidecar.problems()")
     for line, status in (("status", 1), ("verify", 1), ("replay --images --yes", 2)):
         assert finding in "".join(sidecar(*line.split(), status=status)[1:])
 

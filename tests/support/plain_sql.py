@@ -120,9 +120,3 @@ def wait_until_blocked(db, count=1):
     while rows(db, "SELECT pg_stat_clear_snapshot()") and value(db, waiting) < count:
         assert time.monotonic() < deadline, "nothing came to wait for a lock"
         time.sleep(0.01)
-
-
-def untouched_rewrites(db):
-    """What is also said of a retyped column's neighbours, where the server versions every column (15.20)."""
-    versioned = value(db, "SELECT EXISTS (SELECT FROM pg_attribute WHERE attoptions::text ~ 'pg_attver')")
-    return r"column (?!n )\S+ was rewritten" if versioned else "(?!)"
