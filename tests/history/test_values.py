@@ -20,6 +20,7 @@ LONG = "12345678901234567.89"
         ("jsonb[]", f"ARRAY['{LONG}'::jsonb, NULL]", [Decimal(LONG), None]),
         ("json", "'[1e99999999999999999999]'", "[1e99999999999999999999]"),
         ("interval", "'1 year'", "1 year"),
+        ("interval", "'-30 hours'", timedelta(hours=-30)),
         ("interval[]", "'{1 mon, 36 hours}'", ["1 mon", timedelta(hours=36)]),
     ],
 )

@@ -37,13 +37,20 @@ def configured(dsn, **settings):
 
 def intervals():
     chance = random.Random(1)
-    # Under a day: the oldest psycopg, which gives the expected value, misreads -24 hours and beyond.
-    sizes = {"years": 3, "mons": 11, "days": 400, "hours": 22, "mins": 59, "microseconds": 59_000_000}
+    sizes = {"years": 3, "mons": 11, "days": 400, "hours": 30, "mins": 59, "microseconds": 59_000_000}
     yield "0 days"
     for _ in range(120):
         units = chance.sample(list(sizes), chance.randint(1, 6))
         sign = chance.choice(["+", "-", "+-"])
         yield " ".join(f"{chance.choice(sign)}{chance.randint(1, sizes[unit])} {unit}" for unit in units)
+
+
+def length_of(db, interval):
+    """From the server's fields, so that it does not rest on the loader under test."""
+    fields = ["year", "month", "day", "hour", "minute", "microseconds"]
+    query = "SELECT date_part(field, %s::interval) FROM unnest(%s::text[]) field"
+    years, months, days, hours, minutes, micros = (n for (n,) in db.execute(query, [interval, fields]))
+    return timedelta(365 * years + 30 * months + days, hours=hours, minutes=minutes, microseconds=micros)
 
 
 @pytest.mark.parametrize("own_connection", [False, True])
@@ -54,7 +61,7 @@ def test_an_interval_comes_back_in_every_style(make_app, db, dsn, style, own_con
     with psycopg.connect(styled, autocommit=True) as theirs:
         conn = theirs if own_connection else None
         for text in intervals():
-            [expected] = db.execute("SELECT %s::interval", [text]).fetchone()
+            expected = length_of(db, text)
             made = app.execute(CreateStay(span=text, spans=[expected, -expected]), conn=conn)
             assert (made.row.span, made.row.spans) == (expected, [expected, -expected]), text
         assert app.query(FindStay(id=made.id), conn=conn).rows == [made.row]
