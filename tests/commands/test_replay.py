@@ -57,6 +57,16 @@ def test_verify_names_exactly_the_cell_and_replay_mends_it(db):
     assert sidecar("verify", "--format", "json").json["differences"] == []
 
 
+@pytest.mark.parametrize("options", ["--dry-run", "--yes", "--images --yes"])
+def test_a_key_that_no_row_ever_had_is_named(db, options):
+    db.execute("DELETE FROM booking WHERE id = 2; UPDATE booking SET id = 7 WHERE id = 1")
+    said = {
+        key: "".join(sidecar("replay", "booking", key, *options.split())[1:]) for key in ("1", "2", "7", "99")
+    }
+    assert [key for key, text in said.items() if "Neither" in text] == ["99"]
+    assert "Neither booking nor the log has a row with the key 99." in said["99"]
+
+
 def test_verify_shows_missing_and_extra_rows_and_problems(db):
     bypass(db, "booking", "UPDATE booking SET id = 3, guest = E'\\x1b[2J' WHERE id = 2")
     db.execute("ALTER TABLE booking DISABLE TRIGGER USER")
