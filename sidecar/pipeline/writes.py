@@ -48,8 +48,9 @@ class Write(NamedTuple):
         binding, (shape, params), claims, _, copy = self
         exact = binding.declaration.model is None  # No model says which Python types its row should have.
         if claims is None:
-            return Statement(binding.sql(shape, copy=copy), params, False, exact)
-        return Statement(binding.sql(shape, True), [*params, claims.literal()], True, exact)
+            return Statement(binding.sql(shape, copy=copy), params, prepare=False, exact=exact)
+        text = binding.sql(shape, announce=True)
+        return Statement(text, [*params, claims.literal()], prepare=True, exact=exact)
 
 
 def send_writes(send: Sender, writes: Sequence[Write]) -> Steps[list[Reply]]:
