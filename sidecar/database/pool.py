@@ -162,7 +162,7 @@ def _living(idle: list[WireConnection]) -> WireConnection | None:
 
 
 def _keep(wire: WireConnection, idle: list[WireConnection]) -> None:
-    if wire.idle and not (wire.unfinished or wire.pgconn.pipeline_status):
+    if wire.idle and not (wire.spoilt or wire.pgconn.pipeline_status):
         idle.append(wire)
     else:
         wire.close()

@@ -76,7 +76,7 @@ class Runner(ABC):
             pool, wire = self._wires.popitem()
             if self.borrowed is None:
                 self._give_back(pool, wire)
-            elif wire.unfinished:  # The rollback was interrupted. Closing is the only other way to undo.
+            elif wire.spoilt:  # If the rollback was interrupted, closing is the only other way to undo.
                 wire.close()
         if self.borrowed is not None and _reserved.get(id(self.borrowed)) is self:
             del _reserved[id(self.borrowed)]
@@ -86,8 +86,8 @@ class Runner(ABC):
 
     __exit__ = release
 
-    def _busy_connections(self) -> list[Any]:
-        return [wire.connection for wire in list(self._wires.values()) if wire.busy]
+    def _busy_connections(self) -> list[tuple[WireConnection, Any]]:
+        return [(wire, wire.connection) for wire in list(self._wires.values()) if wire.busy]
 
     def _keep(self, pool: Pool, wire: WireConnection) -> WireConnection:
         self._wires[pool] = wire
@@ -142,8 +142,8 @@ class SyncRunner(Runner):
         if isinstance(step, Acquire):
             return step.lock.acquire(timeout=step.seconds or -1)
         if isinstance(step, Cancel):
-            for busy in self._busy_connections():
-                with suppress(psycopg.Error):
+            for its_wire, busy in self._busy_connections():
+                with its_wire.cancelling():
                     busy.cancel_safe(timeout=_SECONDS_A_CANCEL)
             return None
         wire = self._wires.get(step.pool) or self._connect(step.pool)
@@ -157,7 +157,9 @@ class SyncRunner(Runner):
             with psycopg.Cursor(connection, row_factory=tuple_row) as cursor:
                 cursor.execute(step.query, step.params)
                 return _reply(cursor, cursor.fetchall() if cursor.description is not None else [])
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error.__context__, KeyboardInterrupt | SystemExit):
+                wire.note_interrupted_twice()
             if wire.busy:
                 self._stop_statement(wire, connection)
             raise
@@ -167,9 +169,10 @@ class SyncRunner(Runner):
         with connection.lock:
             try:
                 for attempt, seconds in enumerate(_DRAINS):
-                    with suppress(psycopg.Error):
-                        if attempt and wire.busy:
+                    if attempt and wire.busy:
+                        with wire.cancelling():
                             connection.cancel_safe(timeout=_SECONDS_A_CANCEL)
+                    with suppress(psycopg.Error):
                         connection.wait(wire.drain(seconds))
             finally:
                 if wire.busy:
@@ -240,7 +243,9 @@ class AsyncRunner(Runner):
             async with psycopg.AsyncCursor(connection, row_factory=tuple_row) as cursor:
                 await cursor.execute(step.query, step.params)
                 return _reply(cursor, await cursor.fetchall() if cursor.description is not None else [])
-        except (Exception, asyncio.CancelledError, KeyboardInterrupt):
+        except (Exception, asyncio.CancelledError, KeyboardInterrupt) as error:
+            if not isinstance(error, Exception) and not connection.lock.locked():
+                wire.note_interrupted_twice()  # After just one, psycopg has seen the statement to its end.
             if wire.busy:
                 await self._stop_statement(wire, connection)
             raise
@@ -250,17 +255,18 @@ class AsyncRunner(Runner):
         async with connection.lock:
             try:
                 for attempt, seconds in enumerate(_DRAINS):
-                    with suppress(psycopg.Error):
-                        if attempt and wire.busy:
+                    if attempt and wire.busy:
+                        with wire.cancelling():
                             await connection.cancel_safe(timeout=_SECONDS_A_CANCEL)
+                    with suppress(psycopg.Error):
                         await connection.wait(wire.drain(seconds))
             finally:
                 if wire.busy:
                     wire.close()
 
     async def _cancel(self) -> None:
-        for connection in self._busy_connections():
-            with suppress(psycopg.Error):
+        for wire, connection in self._busy_connections():
+            with wire.cancelling():
                 await connection.cancel_safe(timeout=_SECONDS_A_CANCEL)
 
     async def _invoke(self, step: Invoke) -> Any:

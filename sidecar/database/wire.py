@@ -5,8 +5,8 @@ do only what Sidecar needs, and the connection's own `wait` drives them, sync or
 """
 
 import select
-from collections.abc import Generator, Sequence
-from contextlib import suppress
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from time import monotonic
 from typing import Any, NamedTuple
@@ -72,6 +72,8 @@ class WireConnection:
         self.may_prepare = may_prepare
         self.unfinished = False
         """Whether a transaction or savepoint of Sidecar's is open on it."""
+        self._stray_cancels = 0
+        """Cancel requests that the server has not confirmed. One may yet arrive, and hit any statement."""
         self._unsynced: Sequence[Statement] = ()
         """The statements of a pipeline that has been begun, and not yet ended with a Sync."""
         self._encoding = connection.info.encoding
@@ -109,6 +111,23 @@ class WireConnection:
         return pgconn.status != _BAD and (
             pgconn.transaction_status == _ACTIVE or bool(pgconn.pipeline_status)
         )
+
+    @property
+    def spoilt(self) -> bool:
+        """Whether it must be closed before anyone else uses it."""
+        return self.unfinished or self._stray_cancels > 0
+
+    @contextmanager
+    def cancelling(self) -> Iterator[None]:
+        """Send a cancel request within this. If that fails or is interrupted, the connection is `spoilt`."""
+        self._stray_cancels += 1
+        with suppress(psycopg.Error):
+            yield
+            self._stray_cancels -= 1
+
+    def note_interrupted_twice(self) -> None:
+        """psycopg was interrupted while it cancelled a statement. Its older versions do not close then."""
+        self._stray_cancels += self.pgconn.transaction_status == _ACTIVE
 
     def has_been_dropped(self) -> bool:
         """Whether the server has closed this idle connection: the only reason for it to be readable."""

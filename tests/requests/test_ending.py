@@ -14,7 +14,9 @@ import pytest
 
 import sidecar as sc
 from tests.requests.support import ANN, BOB, Booking, CreateBooking, PatchBooking, logged, select
+from tests.stress.cutting import relayed
 from tests.support import CHECKOUT
+from tests.support.plain_sql import wait_until_blocked
 
 INSERT = "INSERT INTO booking (guest) VALUES (%s)"
 LOG = "event_type, user_auth_name"
@@ -399,6 +401,72 @@ def test_a_running_statement_is_cancelled_with_its_request(bookings, db, how):
     bookings.handler(Party)(blocking if how == "def is cancelled" else gathering)
     asyncio.run(main())
     assert outcomes == [psycopg.errors.QueryCanceled, sc.SetupError]
+
+
+@pytest.mark.parametrize("borrowed", [False, True])
+@pytest.mark.parametrize("how", ["async def", "def", "sync"])
+def test_a_cancel_request_that_arrives_late_hits_no_other_statement(bookings, db, dsn, how, borrowed):
+    wait, request, next_is_waiting = "SELECT pg_advisory_xact_lock(1)", Party(guests=[]), threading.Event()
+
+    def blocking(request, ctx):
+        ctx.connection.execute(wait)
+
+    async def awaiting(request, ctx):
+        await ctx.connection.execute_async(wait)
+
+    def interrupt_twice(interrupt):
+        """The second time is while the cancel request is on its way, and the statement has just ended."""
+
+        def hold(deliver):
+            db.execute("SELECT pg_advisory_unlock(1)")
+            db.execute("SELECT pg_sleep(0.05)")
+            interrupt()
+            assert next_is_waiting.wait(30)
+            deliver()
+            db.execute("SELECT pg_advisory_unlock(1)")
+
+        relay.on_cancel = hold
+        wait_until_blocked(db)
+        interrupt()
+
+    def let_it_arrive():
+        wait_until_blocked(db)
+        next_is_waiting.set()
+
+    def in_this_thread():
+        with psycopg.connect(relay.dsn, autocommit=True) as conn:
+            main = threading.get_ident()
+            threads.submit(interrupt_twice, lambda: signal.pthread_kill(main, signal.SIGUSR1))
+            with pytest.raises(KeyboardInterrupt):
+                app.execute(request, conn=conn if borrowed else None)
+            db.execute("SELECT pg_advisory_lock(1)")
+            threads.submit(let_it_arrive)
+            app.execute(request, conn=conn if borrowed and not conn.closed else None)
+
+    async def in_a_task():
+        async with await psycopg.AsyncConnection.connect(relay.dsn, autocommit=True) as conn:
+            task = asyncio.create_task(app.execute_async(request, conn=conn if borrowed else None))
+            threads.submit(interrupt_twice, lambda: task.get_loop().call_soon_threadsafe(task.cancel))
+            with pytest.raises(asyncio.CancelledError):
+                await task
+            db.execute("SELECT pg_advisory_lock(1)")
+            threads.submit(let_it_arrive)
+            await app.execute_async(request, conn=conn if borrowed and not conn.closed else None)
+
+    db.execute("SELECT pg_advisory_lock(1)")
+    usual = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    with (
+        relayed(db, dsn) as relay,
+        sc.App(relay.dsn, requests=[Party]) as app,
+        ThreadPoolExecutor() as threads,
+    ):
+        app.handler(Party)(awaiting if how == "async def" else blocking)
+        try:
+            in_this_thread() if how == "sync" else asyncio.run(in_a_task())
+        finally:
+            next_is_waiting.set()
+            signal.signal(signal.SIGUSR1, usual)
+    assert logged(db, LOG) == [("Create", None)]
 
 
 UNDER_GEVENT = """

@@ -1,21 +1,25 @@
-"""A relay to the test server that loses one chosen answer, and the connection with it."""
+"""A relay to the test server that loses one chosen answer and its connection, or delays a cancel request."""
 
 import select
 import socket
 import tempfile
 import threading
 from contextlib import contextmanager, suppress
+from functools import partial
 from socketserver import BaseRequestHandler, ThreadingUnixStreamServer
 
 from psycopg.conninfo import make_conninfo
 
 _READY_FOR_QUERY = b"Z\0\0\0\5"
+_CANCEL_REQUEST = (80877102).to_bytes(4)
 
 
 class Relay(ThreadingUnixStreamServer):
     answers = 0
     """How many round trips have ended."""
     cut_at = None
+    on_cancel = None
+    """Called in place of passing on the next cancel request, with a function that does so."""
 
     def connect(self):
         if not self.host.startswith("/"):
@@ -32,6 +36,9 @@ class _Passing(BaseRequestHandler):
             while True:
                 source = select.select([client, server], [], [])[0][0]
                 data = source.recv(1 << 20)
+                if source is client and data[4:8] == _CANCEL_REQUEST and (hold := relay.on_cancel):
+                    relay.on_cancel = None
+                    return hold(partial(_deliver, server, data))
                 before = relay.answers
                 if source is server:
                     relay.answers += data.count(_READY_FOR_QUERY)
@@ -41,6 +48,12 @@ class _Passing(BaseRequestHandler):
             server.shutdown(socket.SHUT_WR)
             while server.recv(1 << 20):  # So the backend is gone before the client hears of it.
                 pass
+        return None
+
+
+def _deliver(server, cancel_request):
+    server.sendall(cancel_request)
+    server.recv(1)  # The server closes the socket once it has signalled the backend.
 
 
 @contextmanager
