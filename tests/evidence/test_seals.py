@@ -225,7 +225,9 @@ def test_sealers_and_checks_beside_busy_writers_find_nothing(app, db, dsn):
         for each in [pool.submit(sealer, writers), pool.submit(sealer, writers), *writers]:
             each.result()
     assert check_chain(db, anchor=app.seal()) == []
-    assert value(db, "SELECT array_agg(event_id ORDER BY 1) FROM sidecar.sealed_event") == event_ids(db)
+    assert value(db, "SELECT array_agg(event_id ORDER BY event_id) FROM sidecar.sealed_event") == event_ids(
+        db
+    )
 
 
 def test_layouts_and_markers_are_covered(app, db):
