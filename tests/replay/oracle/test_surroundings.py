@@ -30,7 +30,7 @@ READERS = {
     ),
     "query in a string": (
         "",
-        "SELECT substring(query_to_xml('TABLE public.rates', false, true, '')::text, 'factor>(.)')::int",
+        "SELECT word::int FROM ts_stat('SELECT factor::text::tsvector FROM public.rates')",
     ),
 }
 
