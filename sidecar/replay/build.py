@@ -57,15 +57,11 @@ class Build:
             f"Make the key unique, and run `sidecar baseline {name}`."
             for name, key in self._named(survey.shared_keys)
         ]
-        if scope.keys and not survey.rows:
-            report.notes += self._unknown_key(scope.keys)
+        report.notes += [  # A mistyped key must not pass for a row that is as it should be.
+            f"Neither {name} nor its log since the baseline has a row with the key {key}."
+            for name, key in self._named(survey.unknown)
+        ]
         return findings, report
-
-    def _unknown_key(self, keys: list[str]) -> Iterator[str]:
-        """A mistyped key must not pass for a row that is as it should be."""
-        for table in self.scope.tables.values():
-            if not run(self.connection, SQL["has_key"], table.id, keys).rowcount:
-                yield f"Neither {table.name} nor the log has a row with the key {keys[0]}."
 
     def _named(self, rows: Collection[Row]) -> list[tuple[str, str]]:
         return sorted((self.scope.tables[row[0]].name, row[1]) for row in rows if row in self.scope)

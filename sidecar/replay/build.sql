@@ -20,6 +20,3 @@ WHERE l.id = ANY ($1::integer[])
            THEN EXISTS (SELECT FROM sidecar.event e WHERE e.id < l.since_event AND e.request_type IS NOT NULL AND (
                e.table_id = l.table_id OR e.token IN (SELECT token FROM sidecar.change WHERE table_id = l.table_id))) END
 ORDER BY 1;
-
--- name: has_key
-SELECT FROM sidecar.change WHERE table_id = $1::integer AND (key = ANY ($2::text[]) OR old_key = ANY ($2::text[])) LIMIT 1;

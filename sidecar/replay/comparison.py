@@ -48,6 +48,8 @@ class Survey:
     unlogged: set[Row] = field(default_factory=set)
     shared_keys: set[Row] = field(default_factory=set)
     """Keys that several rows have, which only a table with no unique index allows."""
+    unknown: set[Row] = field(default_factory=set)
+    """A key that was asked for, and that neither a live row nor a change has."""
     rows: int = 0
 
     def starting_states(self) -> States:
@@ -83,11 +85,14 @@ def survey_row(connection: Connection, scope: Scope, table: Table, keys: list[st
     found.unlogged |= {(table.id, key) for (key,) in unlogged}
     suspects = found.suspects[table.id] = Spool(Suspect._make)
     found.rows = 0
+    found.unknown = {(table.id, key) for key in keys[:1]}
     for key in keys:
         live = live_images(connection, table, [key])
         last = run(connection, SQL["last_event"], table.id, layout.id, key).fetchall()[0][0]
         suspects.append((key, None, live[0][1] if live else None, last))
         found.rows += len(live)
+        if live or last is not None:
+            found.unknown.clear()
         if len(live) > 1:
             found.shared_keys.add((table.id, key))
 

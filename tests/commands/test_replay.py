@@ -64,7 +64,7 @@ def test_a_key_that_no_row_ever_had_is_named(db, options):
         key: "".join(sidecar("replay", "booking", key, *options.split())[1:]) for key in ("1", "2", "7", "99")
     }
     assert [key for key, text in said.items() if "Neither" in text] == ["99"]
-    assert "Neither booking nor the log has a row with the key 99." in said["99"]
+    assert "Neither booking nor its log since the baseline has a row with the key 99." in said["99"]
 
 
 def test_verify_shows_missing_and_extra_rows_and_problems(db):
