@@ -20,8 +20,9 @@ from sidecar.replay.masks import masking_notes
 from sidecar.replay.operations import why_out_of_reach
 from sidecar.replay.records import Change, changed_positions, net_effects
 from sidecar.replay.report import Report
+from sidecar.replay.rewriting import Rewriter
 from sidecar.replay.scope import live_images, locked_scope
-from sidecar.replay.triggers import ANY, UPDATE, Rewriter, Routines
+from sidecar.replay.triggers import ANY, UPDATE, Routines
 from sidecar.requests.declaration import table_of
 from sidecar.sqlfile import statements_beside
 

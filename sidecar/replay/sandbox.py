@@ -22,6 +22,7 @@ from sidecar.database.wire import Statement
 from sidecar.errors import ReplayError
 from sidecar.replay.choices import NOW
 from sidecar.replay.records import Change
+from sidecar.replay.rewriting import Rewriter
 from sidecar.replay.scope import (
     image_type,
     json_literal,
@@ -36,7 +37,6 @@ from sidecar.replay.scope import (
     written_columns,
 )
 from sidecar.replay.spill import Row
-from sidecar.replay.triggers import Rewriter
 from sidecar.sqlfile import statements_beside
 from sidecar.sqltext import split_statements, tokenize
 

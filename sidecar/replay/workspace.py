@@ -13,9 +13,10 @@ from sidecar.replay.folding import Folder
 from sidecar.replay.records import Reader, changed_positions
 from sidecar.replay.report import Notes
 from sidecar.replay.requests import Rebuilder
+from sidecar.replay.rewriting import Rewriter
 from sidecar.replay.sandbox import Sandbox
 from sidecar.replay.scope import Scope
-from sidecar.replay.triggers import Rewriter, Routines
+from sidecar.replay.triggers import Routines
 
 
 @dataclass(frozen=True)
