@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 from sidecar.app.base import Base, ModelRef, scope_of, table_name
 from sidecar.app.twins import in_thread_twin, iterator_twin, pulled
-from sidecar.database.runners import in_thread
+from sidecar.database.concurrency import in_thread
 from sidecar.database.sessions import Connection, Progress, no_progress
 from sidecar.history.blame import Blame, blame
 from sidecar.history.past import as_of, doubts

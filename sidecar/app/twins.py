@@ -6,7 +6,7 @@ from functools import partial, wraps
 from itertools import islice
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from sidecar.database.runners import CALLERS_LOOP, in_thread
+from sidecar.database.concurrency import CALLERS_LOOP, in_thread
 
 S = TypeVar("S")
 T = TypeVar("T")

@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Any, Final, TypeVar, Unpack
 
 from sidecar.catalog.tables import Table
-from sidecar.database.runners import is_spawned
+from sidecar.database.concurrency import is_spawned
 from sidecar.database.steps import Invoke, Steps
 from sidecar.errors import InvalidRequest, SetupError
 from sidecar.log.store import EventStore

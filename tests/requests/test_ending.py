@@ -320,7 +320,9 @@ def test_an_exception_at_any_call_leaves_all_of_a_request_or_nothing_and_no_user
 
     def trace(frame, event, _):
         nonlocal calls
-        if frame.f_code.co_filename.endswith(("runners.py", "steps.py", "wire.py", "live.py", "calls.py")):
+        if frame.f_code.co_filename.endswith(
+            ("runners.py", "concurrency.py", "steps.py", "wire.py", "live.py", "calls.py")
+        ):
             calls += 1
             if calls == fatal:
                 raise Boom
